@@ -1,0 +1,1 @@
+"""Correlation length scales of model errors, from ensembles and long runs."""
