@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+OPEN_WITH = {
+    "ccm_t42_gaussian.nc": {"decode_times": False},
+    "ens_ecmwf_z500.grib": {"filter_by_keys": {"dataType": "pf"}},
+}
+
+
+class RealFiles:
+    """Real model output, from the folder that XLSCALE_TEST_DATA names."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def path(self, name):
+        if not self.folder or not (Path(self.folder) / name).exists():
+            pytest.skip(f"XLSCALE_TEST_DATA does not name a folder with {name}")
+        return Path(self.folder) / name
+
+    def __call__(self, name, **options):
+        options = OPEN_WITH.get(name, {}) | options
+        if name.endswith(".grib"):
+            pytest.importorskip("cfgrib")
+            options = {"engine": "cfgrib", "indexpath": "", "decode_timedelta": True} | options
+        return xr.load_dataset(self.path(name), **options)
+
+
+@pytest.fixture(scope="session")
+def real():
+    return RealFiles(os.environ.get("XLSCALE_TEST_DATA"))

@@ -1,0 +1,43 @@
+"""Units of length. Inside the package every length is in km."""
+
+import re
+
+import xarray as xr
+
+from xlscale.errors import XlscaleError, choose
+
+_PER_KM = {"km": 1.0, "m": 1000.0}
+_PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "c": 1e-5, "centi": 1e-5}
+_LENGTH = re.compile(r"(k|c|kilo|centi|)(?:m|met(?:er|re)s?)")
+
+
+def per_km(units: object) -> float:
+    """How many of the `units` keyword's unit make a km."""
+    return _PER_KM[choose("units", units, _PER_KM)]
+
+
+def km_per(attribute: object) -> float | None:
+    """The km in one unit that a `units` attribute names, or None if it names no length."""
+    match = _LENGTH.fullmatch(str(attribute).strip().lower())
+    return _PREFIXES[match[1]] if match else None
+
+
+def in_km(length: xr.DataArray) -> xr.DataArray:
+    """A length in km, read by its `units` attribute. Without one it is taken to be in km."""
+    units = length.attrs.get("units", "km")
+    factor = km_per(units)
+    if factor is None:
+        raise XlscaleError(
+            f"The length {length.name!r} has units={units!r}, which is not a distance. "
+            'Convert it and set attrs["units"] to "km" or "m".'
+        )
+    converted = length.astype(float, copy=False)
+    return (converted if factor == 1 else converted * factor).assign_attrs(units="km")
+
+
+def squared(units: object) -> str | None:
+    """The square of a `units` attribute in UDUNITS notation, or None without one."""
+    text = "" if units is None else str(units).strip()
+    if text in ("", "1"):
+        return text or None
+    return f"{text}2" if text.isalpha() else f"({text})^2"
