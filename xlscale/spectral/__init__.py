@@ -1,0 +1,1 @@
+"""Fourier series and spherical harmonics: derivatives, spectra and random waves."""
