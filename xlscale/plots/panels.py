@@ -1,0 +1,117 @@
+"""Split a result into panels, and find each of them its axes."""
+
+import itertools
+import math
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from xlscale.errors import XlscaleError
+from xlscale.plots.labels import literal, selection
+
+MOST_PANELS = 16
+
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray[Any, Any] | None"
+Data = TypeVar("Data", xr.DataArray, xr.Dataset)
+
+
+@dataclass(frozen=True)
+class Facet(Generic[Data]):
+    """What one panel shows: `data` is the result at `index`, and `title` is escaped already."""
+
+    data: Data
+    title: str
+    index: dict[Hashable, int]
+
+
+def facets(result: Data, own: Collection[Hashable], name: Hashable = "") -> list[Facet[Data]]:
+    """Split `result` along every dimension but `own`, those that a panel draws.
+
+    Each title starts with `name`. Directions vary fastest, so that they stand side by side.
+    """
+    extra = sorted((d for d in result.dims if d not in own), key=lambda dim: dim == "direction")
+    if 0 in result.sizes.values():
+        raise XlscaleError(
+            f"The result is empty (its sizes are {dict(result.sizes)}), so there is nothing to "
+            "draw. Check the .sel(...) that made it."
+        )
+    count = math.prod(result.sizes[dim] for dim in extra)
+    if count > MOST_PANELS:
+        raise XlscaleError(
+            f"The dimensions {_sizes(result, extra)} would need {count} panels, and a figure holds "
+            f"{MOST_PANELS}. Select first, as in result{_selector(result, extra)}.lscale.plot()."
+        )
+    named = [dim for dim in extra if result.sizes[dim] > 1 or dim == "direction"]
+    if "direction" in result.coords and result["direction"].ndim == 0:
+        named.append("direction")
+    labelled = result.assign_coords({d: result[d] for d in extra if d not in result.coords})
+    found = []
+    for positions in itertools.product(*(range(result.sizes[dim]) for dim in extra)):
+        index = dict(zip(extra, positions, strict=True))
+        parts = [literal(name), selection(labelled.isel(index), named)]
+        found.append(Facet(result.isel(index), ", ".join(filter(None, parts)), index))
+    return found
+
+
+def _sizes(result: xr.DataArray | xr.Dataset, dims: Sequence[Hashable]) -> str:
+    return ", ".join(f"{dim} ({result.sizes[dim]})" for dim in dims if result.sizes[dim] > 1)
+
+
+def _selector(result: xr.DataArray | xr.Dataset, dims: Sequence[Hashable]) -> str:
+    """Write the ``.sel`` calls that bring `dims` within one figure, the longest one first."""
+    left = sorted(dims, key=lambda dim: result.sizes[dim])
+    calls = []
+    while math.prod(result.sizes[dim] for dim in left) > MOST_PANELS:
+        dim = left.pop()
+        method, value = "isel", "0"
+        if dim in result.indexes:
+            first = result[dim].values[0]
+            method = "sel"
+            value = repr(first.item() if result[dim].dtype.kind in "iufU" else str(first))
+        calls.append(
+            f".{method}({dim}={value})"
+            if str(dim).isidentifier()
+            else f".{method}({{{dim!r}: {value}}})"
+        )
+    return "".join(calls)
+
+
+def make_axes(
+    count: int, ax: AxesLike, size: tuple[float, float] = (4.6, 3.4), columns: int | None = None
+) -> tuple[Figure, list[Axes]]:
+    """Give `count` axes and their figure: the caller's `ax`, or new ones of `size` inches each."""
+    if ax is not None:
+        return _given_axes(count, ax)
+    if count > MOST_PANELS:
+        raise XlscaleError(
+            f"The result would need {count} panels, and a figure holds {MOST_PANELS}. Plot fewer "
+            "variables, as in result[name].lscale.plot(), or select with result.sel(...)."
+        )
+    # Importing pyplot chooses a backend, which a caller with axes of their own may not want.
+    import matplotlib.pyplot as plt
+
+    columns = columns or (count if count <= 3 else math.ceil(math.sqrt(count)))
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(columns * size[0], rows * size[1]), layout="compressed")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _given_axes(count: int, ax: AxesLike) -> tuple[Figure, list[Axes]]:
+    axes = list(np.ravel(np.asarray(ax, dtype=object)))
+    if not all(isinstance(item, Axes) for item in axes):
+        raise XlscaleError(
+            f"ax= takes Matplotlib axes, but got {type(ax).__name__}. "
+            "Make them with fig, ax = plt.subplots()."
+        )
+    if len(axes) != count:
+        raise XlscaleError(
+            f"The result needs {count} panel(s), but ax= holds {len(axes)}. Pass as many axes, "
+            f"from plt.subplots(1, {count}), or select one panel first, as in "
+            'result.sel(direction="x").lscale.plot(ax=ax).'
+        )
+    return axes[0].figure.figure, axes
