@@ -1,0 +1,31 @@
+"""All geometry: axes, distances, wrapping and masks.
+
+A `Source` lists from metadata the `Layout`s of a file, by the CF conventions and by the `families`
+of models. For one field, `placing` chooses among them, reads the `positions`, builds a `Mesh` and
+adds the `masks`. Algorithms see only that mesh.
+"""
+
+from xlscale.grids import sphere
+from xlscale.grids.decoding import decode
+from xlscale.grids.dimensions import Vertical, find_ensemble_dim
+from xlscale.grids.errors import NoGridError
+from xlscale.grids.grid import Grid
+from xlscale.grids.locating import GridLike, fields, find_vertical, locate, on_mesh
+from xlscale.grids.mesh import Mesh
+from xlscale.grids.stencil import shift
+
+__all__ = [
+    "Grid",
+    "GridLike",
+    "Mesh",
+    "NoGridError",
+    "Vertical",
+    "decode",
+    "fields",
+    "find_ensemble_dim",
+    "find_vertical",
+    "locate",
+    "on_mesh",
+    "shift",
+    "sphere",
+]

@@ -1,0 +1,31 @@
+"""POP, and CICE on its grid: a B grid whose T and U points have the same dimensions."""
+
+import xarray as xr
+
+from xlscale.grids.family import Family, Points, words
+from xlscale.grids.names import text
+
+
+def _points_of(field: xr.DataArray) -> str | None:
+    """The middle digits of `grid_loc` are 11 at cell centres and 22 at their corners."""
+    return {"11": "t", "22": "u"}.get(text(field, "grid_loc")[1:3])
+
+
+def _points(name: str) -> Points:
+    return Points(
+        name,
+        lonlat=((f"{name}long", f"{name}lat"), (f"{name}lon", f"{name}lat")),
+        widths=((f"dx{name}", f"dy{name}"),),
+        # The number of wet levels, which is 0 on land.
+        masks=(f"km{name}",),
+    )
+
+
+POP = Family(
+    "POP",
+    signature=words("tlong ulong tlon ulon nlon"),
+    points=(_points("t"), _points("u")),
+    points_of=_points_of,
+    metrics=r"[tu]area|h[tu]|ht[ne]|hu[sw]|anglet?|region_mask",
+    km_per_unit=1e-5,
+)

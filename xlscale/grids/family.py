@@ -1,0 +1,90 @@
+"""How a model family describes its grids. Each file in `families` is one such description."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from xlscale.grids.names import lower
+
+Pairs = tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """One set of points of a staggered grid. Names are in lower case, and pairs are (x, y).
+
+    Attributes
+    ----------
+    lonlat, xy, widths
+        Pairs of variables that hold positions on the sphere, positions on a plane, and the
+        widths of cells, each in order of preference.
+    masks
+        Variables that are 1 at valid points. All that the file has apply.
+    dims
+        The dimensions, for a grid that global attributes alone describe.
+    stagger
+        The dimensions of the family's first points across which these lie halfway, each with
+        its staggered name. What the file lacks for these points is derived from the first.
+    """
+
+    name: str
+    lonlat: Pairs = ()
+    xy: Pairs = ()
+    widths: Pairs = ()
+    masks: tuple[str, ...] = ()
+    dims: tuple[str, str] | None = None
+    stagger: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """The layout of one model's files. Names are in lower case.
+
+    Attributes
+    ----------
+    signature
+        Variables or dimensions, any one of which shows that a file is of this family.
+    points
+        Its sets of points, those of tracers first.
+    points_of
+        Names the points of a field, where several sets share the same dimensions.
+    is_planar
+        Tells from the global attributes whether `xy` are on a plane, where they may not be.
+    synonyms
+        Groups of names that output and grid files give to one dimension.
+    metrics
+        A pattern for the other variables that describe the grid and are not fields.
+    radians, km_per_unit
+        What its angles and lengths are in when they have no `units`.
+    inverse_widths
+        Whether `widths` name the reciprocals of the widths.
+    spacing_attributes
+        Global attributes for the nominal (x, y) spacing, which `widths` then only scale.
+    outer_stagger
+        Whether staggered points enclose the first points (n + 1) or lie between them (n - 1).
+    """
+
+    name: str
+    signature: frozenset[str]
+    points: tuple[Points, ...]
+    points_of: Callable[[xr.DataArray], str | None] | None = None
+    is_planar: Callable[[Mapping[Any, Any]], bool] | None = None
+    synonyms: tuple[frozenset[str], ...] = ()
+    metrics: str = ""
+    radians: bool = False
+    km_per_unit: float = 1e-3
+    inverse_widths: bool = False
+    spacing_attributes: tuple[str, str] | None = None
+    outer_stagger: bool = False
+
+    def same_dim(self, one: Hashable, other: Hashable) -> bool:
+        """Whether two names mean the same dimension."""
+        pair = {lower(one), lower(other)}
+        return len(pair) == 1 or any(pair <= group for group in self.synonyms)
+
+
+def words(names: str) -> frozenset[str]:
+    """The set of names in a string that separates them by spaces."""
+    return frozenset(names.split())

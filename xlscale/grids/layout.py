@@ -1,0 +1,91 @@
+"""One way in which a file places a set of points: names and units, and no values yet."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+import xarray as xr
+
+from xlscale.grids import names
+from xlscale.grids.family import Family, Points
+from xlscale.grids.names import Variables, text
+from xlscale.grids.sphere import EARTH_RADIUS
+
+DEGREES_PER_RADIAN = 180 / np.pi
+
+
+class System(IntEnum):
+    """What a pair of variables holds, in the order in which they are trusted."""
+
+    SPHERE = 0
+    ROTATED = 1
+    PLANE = 2
+    WIDTHS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A pair of variables that gives distances over `dims`.
+
+    Attributes
+    ----------
+    x, y
+        The variables. One is None along a lone axis, and both where a spacing is all there is.
+    scale
+        Converts (x, y) to degrees or km.
+    origin
+        Who says so, for the user: a model, "CF attributes", "names", or the user's own call.
+    doubt
+        Ranks the layouts of one system. Of two with equal doubt, neither is preferred.
+    stagger
+        Dimensions of the variables across which the points lie halfway, with their new names.
+    labelled
+        Whether results should carry the variables as coordinates. Made-up positions are not.
+    """
+
+    system: System
+    x: Hashable | None
+    y: Hashable | None
+    dims: tuple[Hashable, ...]
+    scale: tuple[float, float]
+    origin: str
+    doubt: int = 0
+    family: Family | None = None
+    points: Points | None = None
+    stagger: Mapping[Hashable, Hashable] = field(default_factory=dict)
+    labelled: bool = True
+    radius: float = EARTH_RADIUS
+    periodic: tuple[Hashable, ...] = ()
+    transect: bool | None = None
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The variables that it reads."""
+        return tuple(dict.fromkeys(name for name in (self.x, self.y) if name is not None))
+
+
+def horizontal_dims(pair: Iterable[xr.Variable], variables: Variables) -> tuple[Hashable, ...]:
+    """The dimensions of two coordinates, less the times and members that files add to them."""
+    sizes = {dim: size for variable in pair for dim, size in variable.sizes.items()}
+    dims = list(sizes)
+    if len(dims) > 1:
+        dims = [
+            dim
+            for dim in dims
+            if not (names.is_time(dim, variables) or names.is_ensemble(dim))
+            and (names.axis_of(dim, variables) or not names.is_vertical(dim, variables))
+        ] or dims[-1:]
+    if len(dims) > 2:
+        dims = sorted(dims, key=lambda dim: (bool(names.axis_of(dim, variables)), sizes[dim] > 1))
+    return tuple(dims[-2:])
+
+
+def degrees_per_unit(variable: xr.Variable, radians: bool = False) -> float:
+    """The factor to degrees. `radians` is what a variable without units is taken to be in."""
+    units = text(variable, "units").lower()
+    return (
+        DEGREES_PER_RADIAN
+        if units in {"rad", "radian", "radians"} or (radians and not units)
+        else 1.0
+    )

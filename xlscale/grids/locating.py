@@ -1,0 +1,172 @@
+"""From what a user passes, a field and `grid=`, to what an algorithm needs."""
+
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import replace
+from typing import TypeVar
+
+import xarray as xr
+
+from xlscale.errors import XlscaleError
+from xlscale.grids import matching
+from xlscale.grids.choosing import candidates, why_no_grid
+from xlscale.grids.decoding import decode, refuse_empty
+from xlscale.grids.dimensions import Vertical, vertical_of
+from xlscale.grids.errors import MovingGridError, NoGridError
+from xlscale.grids.grid import Grid
+from xlscale.grids.mesh import Mesh
+from xlscale.grids.names import listed
+from xlscale.grids.placing import place
+from xlscale.grids.report import largest
+from xlscale.grids.source import Source
+
+GridLike = Grid | xr.Dataset | None
+Result = TypeVar("Result", xr.DataArray, xr.Dataset)
+
+
+def locate(field: xr.DataArray | xr.Dataset, grid: GridLike = None) -> Mesh:
+    """The mesh of a field, or of a Dataset whose variables share one.
+
+    It raises `NoGridError` if there is no horizontal grid at all.
+    """
+    if isinstance(field, xr.Dataset):
+        if not field.data_vars:
+            return locate(largest(field), _with_parent(grid, field))
+        field, grid = max(fields(field, grid).values(), key=lambda pair: pair[0].ndim)
+    refuse_empty(field)
+    return place(field, _sources(field, _as_grid(grid)), {}).mesh
+
+
+def on_mesh(
+    field: xr.DataArray,
+    grid: GridLike,
+    compute: Callable[[xr.DataArray, Mesh], Result],
+    reduced: Collection[Hashable] = (),
+) -> Result:
+    """Call `compute` on the decoded field and its mesh, or on each time of a moving nest.
+
+    `reduced` are the dimensions that `compute` samples or pools, along which no grid may move.
+    """
+    field = decode(field)
+    sources = _sources(field, _as_grid(grid))
+
+    def at_entry(at: dict[Hashable, int]) -> Result:
+        try:
+            mesh = place(field, sources, at).mesh
+        except MovingGridError as moving:
+            if moving.dim in reduced:
+                raise
+            dim = moving.dim
+        else:
+            return compute(
+                field.isel({d: slice(k, k + 1) for d, k in at.items()}) if at else field, mesh
+            )
+        parts = [at_entry({**at, dim: k}) for k in range(field.sizes[dim])]
+        return xr.concat(parts, dim, coords="different", compat="equals", join="outer")
+
+    return at_entry({})
+
+
+def fields(
+    ds: xr.Dataset, grid: GridLike = None, needs: Collection[Hashable] = ()
+) -> dict[Hashable, tuple[xr.DataArray, GridLike]]:
+    """The numeric variables with the dimensions `needs` and a horizontal grid, each with its grid.
+
+    Positions, bounds, metrics and masks are not fields.
+    """
+    given = _as_grid(grid)
+    whole = _with_parent(given, ds)
+    geometry = whole._sources[-1].geometry()
+    numeric = [
+        field
+        for name, field in ds.data_vars.items()
+        if name not in geometry and field.dtype.kind in "fiu" and set(needs) <= set(field.dims)
+    ]
+    if not numeric:
+        found = "; ".join(f"{name!r} on {listed(v.dims)}" for name, v in ds.data_vars.items())
+        raise XlscaleError(
+            f"The Dataset has no numeric field{f' on {listed(needs)}' if needs else ''}. Its "
+            f"variables are: {found or 'none'}. Name dimensions that the fields have. To use a "
+            "variable that describes the grid as a field, call ds[name].lscale with grid=ds."
+        )
+    numeric.sort(key=lambda field: -field.ndim)
+    placed, faults = set(), []
+    for field in numeric:
+        try:
+            sources = _sources(field, whole, own=False)
+            if not candidates(field, sources):
+                raise NoGridError(why_no_grid(field, sources))
+            placed.add(field.name)
+        except NoGridError as fault:
+            faults.append(fault)
+    if not placed:
+        raise faults[0]
+    if given is not None and not any(_concerns(given, ds[name]) for name in placed):
+        raise NoGridError(_unrelated(given, numeric[0]))
+    return {name: (ds[name], whole) for name in ds.data_vars if name in placed}
+
+
+def find_vertical(
+    field: xr.DataArray, grid: GridLike = None, exclude: Collection[Hashable] = ()
+) -> Vertical:
+    """The field's vertical dimension and levels. It needs no horizontal grid."""
+    given = _as_grid(grid)
+    variables = {}
+    for source in reversed(given._sources if given else ()):
+        variables |= {name: v for name, v in source.variables.items() if name != field.name}
+    return vertical_of(field, variables | dict(field.coords.variables), exclude)
+
+
+def _as_grid(grid: object) -> Grid | None:
+    if grid is None or isinstance(grid, Grid):
+        return grid
+    if isinstance(grid, xr.Dataset | xr.DataArray):
+        return Grid._of(None, (Source.of(grid),))
+    raise XlscaleError(
+        f"grid= needs an xlscale.Grid or a Dataset, and got a {type(grid).__name__}. For a grid "
+        "file, pass grid=xr.open_dataset(path)."
+    )
+
+
+def _with_parent(grid: GridLike, ds: xr.Dataset) -> Grid:
+    """The given grid, backed by the Dataset from which the fields come."""
+    given = _as_grid(grid)
+    stated, sources = (given._stated, given._sources) if given else (None, ())
+    return Grid._of(stated, (*sources, Source.of(ds)))
+
+
+def _sources(field: xr.DataArray, grid: Grid | None, own: bool = True) -> list[Source]:
+    """Where to look for the field's geometry, in order: the given grid, then its coordinates."""
+    if grid is None:
+        return [Source.of(field)]
+    if own and not _concerns(grid, field):
+        raise NoGridError(_unrelated(grid, field))
+    sources = [*grid._sources, Source.of(field)] if own else list(grid._sources)
+    if grid._stated is None:
+        return sources
+    variables = {name: v for source in sources for name, v in source.variables.items()}
+    # Stated positions replace those in the file, whose masks still hold.
+    return [grid._stated.source(field, variables), *(replace(s, layouts=()) for s in sources)]
+
+
+def _concerns(grid: Grid, field: xr.DataArray) -> bool:
+    """Whether a grid has anything to say of the field, so that a wrong one is not ignored."""
+    if grid._stated is not None:
+        return True
+    for source in grid._sources:
+        spans = [layout.dims for layout in source.layouts]
+        dims = {
+            dim for span in spans or [v.dims for v in source.variables.values()] for dim in span
+        }
+        for family in (None, *source.families):
+            if any(matching.counterparts([dim], field.dims, family) for dim in dims):
+                return True
+    return False
+
+
+def _unrelated(grid: Grid, field: xr.DataArray) -> str:
+    sizes = {d: n for s in grid._sources for v in s.variables.values() for d, n in v.sizes.items()}
+    return (
+        f"The grid's shape does not match the field's: the grid has the dimensions {sizes}, and "
+        f"the field {dict(field.sizes)}. Pass the grid of this field, or, if only the names differ, "
+        "rename them: grid=grid.rename({'old': 'new'})."
+    )

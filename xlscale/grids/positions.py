@@ -1,0 +1,170 @@
+"""Read the values of a layout for one field, and clear them of what is no position."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xlscale.arrays import Array, Bools
+from xlscale.errors import XlscaleError
+from xlscale.grids import matching, sphere
+from xlscale.grids.axes import snap_to_poles
+from xlscale.grids.decoding import decoded
+from xlscale.grids.errors import MovingGridError, UnusableError
+from xlscale.grids.layout import Layout, System
+from xlscale.grids.names import listed
+from xlscale.grids.source import Source
+from xlscale.grids.stencil import shift
+
+Pair = tuple[xr.Variable, xr.Variable]
+Entry = Mapping[Hashable, int]
+
+# What models write for both coordinates of the land that no processor computed.
+_PLACEHOLDERS = (0.0, -1.0)
+# No angle is this large, so it is a fill value whose attribute was lost.
+_FILL = 999.0
+
+
+def read(layout: Layout, source: Source, field: xr.DataArray, at: Entry) -> Pair:
+    """(x, y) on the layout's own points, in degrees or km, with NaN where unknown.
+
+    `at` picks the entry of the field along each dimension on which the grid moves.
+    """
+    x, y = (
+        _values(name, scale, layout, source, field, at)
+        for name, scale in zip((layout.x, layout.y), layout.scale, strict=True)
+    )
+    if layout.system in (System.SPHERE, System.ROTATED):
+        x, y = _angles(x, y, layout)
+    if layout.system is System.PLANE:
+        x, y = (v.copy(data=np.where(np.abs(v.data) < 1e12, v.data, np.nan)) for v in (x, y))
+    for name, values in ((layout.x, x), (layout.y, y)):
+        if np.isnan(values.data).all():
+            raise UnusableError(f"the values of {name!r} are all missing")
+    return _staggered(x, y, layout) if layout.stagger else (x, y)
+
+
+def _values(
+    name: Hashable | None,
+    scale: float,
+    layout: Layout,
+    source: Source,
+    field: xr.DataArray,
+    at: Entry,
+) -> xr.Variable:
+    if name is None:
+        return xr.Variable((), scale if layout.system is System.WIDTHS else 0.0)
+    variable = decoded(source.variables[name])
+    for dim in variable.dims:
+        if dim not in layout.dims and dim not in layout.stagger:
+            variable = _one_entry(variable, name, dim, layout, source, field, at)
+    values = np.array(variable.to_numpy(), dtype=np.float64)
+    usable = np.isfinite(values)
+    if layout.system is System.WIDTHS:
+        usable &= (values > 0) & (values < 1e12)
+    values[~usable] = np.nan
+    inverse = layout.system is System.WIDTHS and layout.family and layout.family.inverse_widths
+    return xr.Variable(variable.dims, scale / values if inverse else scale * values)
+
+
+def _one_entry(
+    variable: xr.Variable,
+    name: Hashable,
+    dim: Hashable,
+    layout: Layout,
+    source: Source,
+    field: xr.DataArray,
+    at: Entry,
+) -> xr.Variable:
+    """Take a time or member dimension off a coordinate."""
+    if variable.sizes[dim] == 1:
+        return variable.isel({dim: 0})
+    if dim not in at and (entry := _steady(variable, dim, layout)) is not None:
+        return variable.isel({dim: entry})
+    if dim not in field.dims:
+        index = matching.positions(dim, dim, source, field)
+        if index is None:
+            raise UnusableError(f"{name!r} changes along {dim!r}, which the field does not have")
+        return variable.isel({dim: index[0]})
+    variable = matching.cut(variable, {dim: dim}, source, field)
+    entry = at[dim] if dim in at else _steady(variable, dim, layout)
+    if entry is None:
+        error = MovingGridError(
+            f"The grid moves: {name!r} changes along {dim!r}, as in a moving nest, so one index is "
+            f"not one place. Neither sample nor pool over {dim!r}, or take one entry of it, as in "
+            f"ds.isel({{{dim!r}: 0}})."
+        )
+        error.dim = dim
+        raise error
+    return variable.isel({dim: entry})
+
+
+def _steady(variable: xr.Variable, dim: Hashable, layout: Layout) -> int | None:
+    """The fullest entry along a dimension on which the values do not change, else None."""
+    if len(layout.dims) == 2:  # A grid moves as a whole, so a few of its points tell.
+        sizes = variable.sizes
+        variable = variable.isel(
+            {d: slice(None, None, sizes[d] // 4 + 1) for d in sizes if d in layout.dims}
+        )
+    values = variable.transpose(dim, ...).to_numpy().reshape(variable.sizes[dim], -1).astype(float)
+    values[~np.isfinite(values)] = np.nan
+    fullest = int(np.isnan(values).sum(axis=1).argmin())
+    tolerance = 5e-7 * np.fmax.reduce(np.abs(values[fullest]))
+    return None if (np.abs(values - values[fullest]) > tolerance).any() else fullest
+
+
+def _angles(x: xr.Variable, y: xr.Variable, layout: Layout) -> Pair:
+    lon, lat = _without_fill(x.data), _without_fill(y.data)
+    if (np.abs(lat) > 90 + 1e-3).any():
+        raise XlscaleError(
+            f"The latitudes in {layout.y!r} run from {np.nanmin(lat):g} to {np.nanmax(lat):g} "
+            "degrees, and they must lie between -90 and 90. If longitude and latitude are swapped, "
+            f"pass grid=xlscale.Grid.spherical(lon={layout.y!r}, lat={layout.x!r}). If they are "
+            "lengths, pass grid=xlscale.Grid.cartesian(x=..., y=..., units='km')."
+        )
+    if x.dims and set(x.dims) == set(y.dims):
+        lat = lat if x.dims == y.dims else lat.T
+        unknown = np.isnan(lon) | np.isnan(lat)
+        if unknown.all() and not (np.isnan(lon).all() or np.isnan(lat).all()):
+            raise UnusableError(f"{listed(layout.names)} are never both known")
+        unknown |= _placeholders(np.atleast_2d(lon), np.atleast_2d(lat)).reshape(lon.shape)
+        if not unknown.all():
+            lon, lat = np.where(unknown, np.nan, lon), np.where(unknown, np.nan, lat)
+        return xr.Variable(x.dims, lon), xr.Variable(x.dims, snap_to_poles(lat))
+    return xr.Variable(x.dims, lon), xr.Variable(y.dims, snap_to_poles(lat))
+
+
+def _without_fill(angles: Array) -> Array:
+    large = np.abs(angles) >= _FILL
+    return np.where(large, np.nan, angles) if large.any() and not np.ptp(angles[large]) else angles
+
+
+def _placeholders(lon: Array, lat: Array) -> Bools:
+    """Points at (0, 0) or (-1, -1) that the grid around them does not lead to."""
+    suspect = (lon == lat) & np.isin(lon, _PLACEHOLDERS)
+    count = np.count_nonzero(suspect)
+    if count == 0 or (count == 1 and min(lon.shape) < 4):
+        return np.zeros_like(suspect)
+    position = np.where(suspect, np.nan, (lon + 180) % 360 - 180 + 1j * lat)
+    claimed = (lon + 1j * lat)[suspect]
+    vouched = np.zeros(count, bool)
+    for dj, di in ((0, 1), (0, -1), (1, 0), (-1, 0)):
+        near, far = (shift(position, k * dj, k * di, (False, False))[suspect] for k in (1, 2))
+        vouched |= np.abs(2 * near - far - claimed) < 0.4 * np.abs(near - far)
+    suspect[suspect] = ~vouched
+    return suspect
+
+
+def _staggered(x: xr.Variable, y: xr.Variable, layout: Layout) -> Pair:
+    def moved(variable: xr.Variable) -> xr.Variable:
+        outer = layout.family is not None and layout.family.outer_stagger
+        for dim, new in layout.stagger.items():
+            variable = matching.halfway(variable, dim, new, outer)
+        return variable
+
+    if layout.system is not System.SPHERE:
+        return moved(x), moved(y)
+    # As vectors, because a mean of longitudes fails at the date line and near a pole.
+    vectors = moved(xr.Variable((*x.dims, "xyz"), sphere.unit_vectors(x.data, y.data)))
+    lon, lat = sphere.lon_lat(vectors.data)
+    return xr.Variable(vectors.dims[:-1], lon), xr.Variable(vectors.dims[:-1], lat)

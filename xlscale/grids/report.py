@@ -1,0 +1,137 @@
+"""Say in words what was detected, and from which variables."""
+
+import textwrap
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from xlscale.errors import XlscaleError
+from xlscale.grids.choosing import candidates, why_no_grid
+from xlscale.grids.dimensions import ensemble_dims
+from xlscale.grids.errors import MovingGridError, NoGridError
+from xlscale.grids.layout import Layout, System
+from xlscale.grids.mesh import Mesh
+from xlscale.grids.placing import place
+from xlscale.grids.source import Source
+
+
+def report(obj: xr.Dataset | xr.DataArray, source: Source) -> str:
+    """Describe each grid of an object. It raises if none of them gives distances."""
+    lines, faults = [], []
+    groups = _groups(obj, source)
+    for probe, variables in groups:
+        try:
+            lines += _describe(probe, source)
+        except XlscaleError as fault:
+            faults.append(fault)
+            lines += textwrap.wrap(f"unusable grid: {fault}", 100, subsequent_indent="    ")
+        if variables:
+            shown = ", ".join(map(str, variables))
+            lines += textwrap.wrap(
+                shown, 100, initial_indent="  variables: ", subsequent_indent="    "
+            )
+    if not groups:
+        raise NoGridError(why_no_grid(largest(obj), [source]))
+    if len(faults) == len(groups):
+        raise faults[0]
+    members = [f"{dim} ({obj.sizes[dim]})" for dim in ensemble_dims(obj.sizes, source.variables)]
+    advice = "" if len(members) == 1 else "; name the sample dimension with dim="
+    return "\n".join([*lines, f"ensemble dimension: {' or '.join(members) or 'none'}{advice}"])
+
+
+def largest(obj: xr.Dataset | xr.DataArray) -> xr.DataArray:
+    """The field with the most dimensions, or a blank one on all those of a Dataset with none."""
+    if isinstance(obj, xr.DataArray):
+        return obj
+    if not obj.data_vars:
+        return _blank(obj, tuple(obj.dims))
+    return obj[max(obj.data_vars, key=lambda name: obj.variables[name].ndim)]
+
+
+def _blank(obj: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.DataArray:
+    zeros = np.broadcast_to(0.0, [obj.sizes[dim] for dim in dims])
+    return obj.assign({"": (dims, zeros)})[""].rename(None)
+
+
+def _groups(
+    obj: xr.Dataset | xr.DataArray, source: Source
+) -> list[tuple[xr.DataArray, list[Hashable]]]:
+    """One field to stand for each grid, with the names of all the fields on it."""
+    if isinstance(obj, xr.DataArray):
+        return [(obj, [] if obj.name is None else [obj.name])] if candidates(obj, [source]) else []
+    geometry = source.geometry()
+    groups: dict[Layout, list[Hashable]] = {}
+    for name, field in obj.data_vars.items():
+        if name not in geometry and field.dtype.kind in "fiu":
+            for best in candidates(field, [source])[:1]:
+                groups.setdefault(best.layout, []).append(name)
+    if groups:
+        return [(largest(obj[names]), names) for names in groups.values()]
+    # A grid file has no fields, so each set of dimensions stands for itself.
+    on = {frozenset(each.dims): each.dims for each in source.layouts if not each.stagger}
+    blanks = [_blank(obj, dims) for dims in on.values()]
+    return [(blank, []) for blank in blanks if candidates(blank, [source])]
+
+
+def _describe(field: xr.DataArray, source: Source) -> Iterator[str]:
+    at: dict[Hashable, int] = {}
+    while True:
+        try:
+            mesh, layout, masks = place(field, [source], at)
+            break
+        except MovingGridError as moving:
+            at[moving.dim] = 0
+    yield f"{_title(mesh, layout)}, from {_variables(layout)} ({layout.origin})"
+    for axis, dim in zip((1, 0), mesh.dims[::-1], strict=False):
+        yield f"  {'points' if mesh.kind == 'cloud' else 'yx'[axis]}: {_axis(mesh, axis, dim, field)}"
+    for dim in at:
+        yield f"  moves along: {dim}"
+    unknown = np.count_nonzero(np.broadcast_to(np.isnan(mesh.x + mesh.y), mesh.shape))
+    parts = [*map(str, masks), *([f"{unknown} points without a position"] if unknown else [])]
+    extra = [
+        str(dim)
+        for dim in (mesh.mask.dims if mesh.mask is not None else ())
+        if dim not in mesh.dims
+    ]
+    yield f"  mask: {', '.join(parts) or 'none'}" + (f", by {' and '.join(extra)}" if extra else "")
+
+
+def _title(mesh: Mesh, layout: Layout) -> str:
+    if layout.system is System.ROTATED:
+        known = mesh.position_names != (layout.x, layout.y)
+        return "rotated-pole grid" + ("" if known else " whose pole is not given")
+    if mesh.kind == "rectilinear":
+        return "latitude-longitude grid" if mesh.spherical else "Cartesian grid"
+    if mesh.kind == "line" and mesh.spherical and mesh.geographic_axes:
+        return "circle of latitude"
+    shape = {"curvilinear": "curvilinear grid", "line": "transect", "cloud": "point cloud"}
+    return f"{shape[mesh.kind]} on {'the sphere' if mesh.spherical else 'a plane'}"
+
+
+def _variables(layout: Layout) -> str:
+    names = " and ".join(map(str, layout.names))
+    if layout.system is System.WIDTHS and layout.family and layout.family.spacing_attributes:
+        attributes = (
+            " and ".join(layout.family.spacing_attributes).replace("dx", "DX").replace("dy", "DY")
+        )
+        names = f"the attributes {attributes}" + (f" with {names}" if names else "")
+    return f"{names}, staggered" if layout.stagger else names
+
+
+def _axis(mesh: Mesh, axis: int, dim: Hashable, field: xr.DataArray) -> str:
+    parts = [str(dim), f"{field.sizes[dim]} points"]
+    spacing = mesh.spacings()[axis]
+    if np.isfinite(spacing):
+        parts.append(
+            f"spacing {spacing:.4g} km" if spacing >= 1 else f"spacing {spacing * 1e3:.4g} m"
+        )
+    if mesh.forward[axis] < 0:
+        parts.append("descending")
+    if mesh.periodic[axis]:
+        parts.append("wraps")
+    if repeated := field.sizes[dim] - mesh.shape[axis]:
+        parts.append(f"{repeated} repeated")
+    if dim in mesh.orders and not isinstance(mesh.orders[dim].take, slice):
+        parts.append("reordered")
+    return ", ".join(parts)
