@@ -1,8 +1,12 @@
 """Ensembles whose length scales are known, to test a method against the truth."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -10,14 +14,17 @@ from numpy.typing import ArrayLike
 
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError, positive, whole
+from xlscale.grids import GridLike, Mesh, decode, find_ensemble_dim, locate
+from xlscale.grids.sphere import EARTH_RADIUS
 from xlscale.models import ModelLike, daley_model
 from xlscale.results import attributes
-from xlscale.tensors import describe
+from xlscale.spectral.waves import random_fields
+from xlscale.tensors import axes_from_metric, daley_length, describe, metric_from_axes
 from xlscale.units import per_km
 
-EARTH_RADIUS = 6371.0
+__all__ = ["Circle", "circle", "ensemble", "true_tensor"]
 
-__all__ = ["Circle", "circle"]
+Deformation: TypeAlias = Callable[[Array, Array], tuple[ArrayLike, ArrayLike]]
 
 _LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
 _LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
@@ -174,6 +181,196 @@ def _variances(variance: ArrayLike, size: int) -> Array:
         f"variance {found}. It must be one finite number of at least zero, or {size} of them, or "
         "a function such as lambda angle: 1 - np.cos(angle) / 2."
     )
+
+
+def ensemble(
+    like: xr.DataArray,
+    length_scale: float | None = None,
+    *,
+    major: float | None = None,
+    minor: float | None = None,
+    angle: float = 0,
+    members: int = 30,
+    seed: int | None = 0,
+    deformation: Deformation | None = None,
+    grid: GridLike = None,
+    units: str = "km",
+) -> xr.DataArray:
+    """Draw an ensemble of known tensor on any grid.
+
+    The members have zero mean, unit variance and the correlation exp(-dᵀ g d / 2). They are sums
+    of 1024 plane waves, so they know nothing of coasts or edges and owe nothing to the grid's
+    resolution. Distant points keep a spurious correlation of about ±0.02. Within some ten
+    lengths of a pole, where east turns quickly, an ellipse comes out shorter from east to west.
+
+    Parameters
+    ----------
+    like : DataArray
+        Gives the dimensions, coordinates and gaps. An ensemble dimension is replaced. Each level
+        or time gets draws of its own.
+    length_scale : float
+        The Daley length of an isotropic correlation, in `units`.
+    major, minor, angle : float
+        In its place, an ellipse: the lengths along its axes, and the direction of the major
+        axis in degrees anticlockwise from east.
+    members : int
+        How many to draw.
+    seed : int or None
+        The same seed gives the same members. None gives new ones at each call.
+    deformation : callable, optional
+        A smooth map ``(x, y) -> (x, y)`` of positions, in `units` on a plane and in degrees of
+        longitude and latitude on the sphere. The correlation is uniform in the new positions, so
+        the true tensor varies from place to place. `true_tensor` gives it.
+    grid : Grid or Dataset, optional
+        The geometry and masks, where the coordinates of `like` do not give them.
+    units : {"km", "m"}
+        Of the lengths.
+
+    Returns
+    -------
+    DataArray
+        On ``member`` and the other dimensions of `like`, in memory.
+
+    Examples
+    --------
+    >>> axis = np.arange(0, 100, 2.0)
+    >>> coords = {name: (name, axis, {"units": "km"}) for name in ("y", "x")}
+    >>> like = xr.DataArray(np.zeros((50, 50)), coords, ("y", "x"))
+    >>> dict(xlscale.testbed.ensemble(like, major=12, minor=5, angle=-35, members=20).sizes)
+    {'member': 20, 'y': 50, 'x': 50}
+    """
+    metric = _metric(length_scale, major, minor, angle, units)
+    count, rng = whole("members", members), _generator(seed)
+    mesh, valid = _valid_points(like, grid)
+    extra = {dim: size for dim, size in valid.sizes.items() if dim not in mesh.dims}
+    used = valid.any(list(extra)).transpose(*mesh.dims).values.reshape(mesh.shape)
+    x, y = _moved(
+        mesh,
+        deformation,
+        units,
+        *(np.broadcast_to(part, mesh.shape)[used] for part in (mesh.x, mesh.y)),
+    )
+    values = np.full((count * math.prod(extra.values()), *mesh.shape), np.nan)
+    values[:, used] = random_fields(mesh, x, y, metric, len(values), rng)
+    sizes = {"member": count} | extra | {dim: valid.sizes[dim] for dim in mesh.dims}
+    drawn = xr.DataArray(values.reshape(*sizes.values()), valid.coords, tuple(sizes))
+    return _as_ensemble(mesh.restore(drawn.where(valid)).transpose("member", *valid.dims))
+
+
+def true_tensor(
+    like: xr.DataArray,
+    length_scale: float | None = None,
+    *,
+    major: float | None = None,
+    minor: float | None = None,
+    angle: float = 0,
+    deformation: Deformation | None = None,
+    grid: GridLike = None,
+    units: str = "km",
+) -> xr.Dataset:
+    """The tensor of what `ensemble` draws with the same arguments, in the form of `tensor`.
+
+    A deformation φ turns the uniform metric tensor g into ∇φᵀ g ∇φ.
+
+    Examples
+    --------
+    >>> like = xlscale.testbed.circle().variance
+    >>> truth = xlscale.testbed.true_tensor(like, 600, deformation=lambda x, y: (2 * x, y))
+    >>> float(truth.length_scale[0].round(3))
+    300.0
+    """
+    metric = _metric(length_scale, major, minor, angle, units)
+    mesh, valid = _valid_points(like, grid)
+    stretch = _gradient(mesh, deformation, units)
+    local = stretch.mT @ metric @ stretch
+    longest, shortest, turn = axes_from_metric(local[..., 0, 0], local[..., 0, 1], local[..., 1, 1])
+    longest, shortest = longest * per_km(units), shortest * per_km(units)
+    maps = {"variance": np.ones(mesh.shape), "length_scale": daley_length(longest, shortest)}
+    if mesh.kind == "line":
+        east, north = np.broadcast_arrays(*mesh.displacement(0, 1))
+        along = np.array([east[0, 0], north[0, 0]]) / np.hypot(east[0, 0], north[0, 0])
+        maps["length_scale"] = per_km(units) / np.sqrt(local @ along @ along)
+    else:
+        maps |= {"major": longest, "minor": shortest, "angle": turn}
+    shape = [valid.sizes[dim] for dim in mesh.dims]
+    truth = xr.Dataset(
+        {
+            name: (mesh.dims, one.reshape(shape), describe(name, units))
+            for name, one in maps.items()
+        },
+        attrs=attributes("tensor"),
+    )
+    return mesh.restore(truth.where(valid).transpose(*valid.dims))
+
+
+def _metric(length: object, major: object, minor: object, angle: object, units: str) -> Array:
+    """The metric tensor in km⁻², as a matrix."""
+    if (length is None) == (major is None) or (major is None) != (minor is None):
+        raise XlscaleError(
+            f"Found length_scale={length!r}, major={major!r} and minor={minor!r}. Give either "
+            "length_scale=100, or an ellipse such as major=120, minor=50, angle=-35."
+        )
+    given = {"major": major, "minor": minor} if length is None else {"length_scale": length}
+    axes = np.array([positive(name, value) for name, value in given.items()]) / per_km(units)
+    if not (isinstance(angle, Real) and math.isfinite(angle)):
+        raise XlscaleError(f"angle must be a number of degrees, such as -35, but it is {angle!r}.")
+    xx, xy, yy = metric_from_axes(axes[0], axes[-1], np.array(angle, dtype=float))
+    return np.array([[xx, xy], [xy, yy]])
+
+
+def _valid_points(like: xr.DataArray, grid: GridLike) -> tuple[Mesh, xr.DataArray]:
+    """The mesh, and the arranged points that are unmasked and have a value in some member."""
+    if not isinstance(like, xr.DataArray):
+        raise XlscaleError(
+            f"`like` must be a DataArray, but it is a {type(like).__name__}. "
+            'Take one variable, as in ensemble(ds["temp"], 100, grid=ds).'
+        )
+    mesh = locate(like, grid)
+    valid = mesh.arrange(decode(like)).notnull().drop_attrs(deep=False)
+    if mesh.mask is not None:
+        valid = valid & mesh.mask
+    with contextlib.suppress(XlscaleError):  # It need not have an ensemble dimension.
+        valid = valid.any(find_ensemble_dim(like))
+    if not (valid := valid.compute()).any():
+        raise XlscaleError("`like` is NaN or masked everywhere. Use xr.zeros_like(like) for it.")
+    return mesh, valid.drop_vars("member", errors="ignore")
+
+
+def _moved(
+    mesh: Mesh, deformation: Deformation | None, units: str, x: Array, y: Array
+) -> tuple[Array, Array]:
+    if deformation is None:
+        return x, y
+    scale = 1.0 if mesh.spherical else per_km(units)
+    try:
+        moved = np.array(
+            [np.broadcast_to(part, x.shape) for part in deformation(x * scale, y * scale)], float
+        )
+        new_x, new_y = moved / scale
+    except (TypeError, ValueError) as error:
+        raise XlscaleError(
+            f"The deformation failed with {error!r}. It must map two arrays of positions to two "
+            "others, like lambda x, y: (x + 20 * np.sin(x / 50), y)."
+        ) from error
+    return new_x, new_y
+
+
+def _gradient(mesh: Mesh, deformation: Deformation | None, units: str) -> Array:
+    """∇φ as (ny, nx, 2, 2), between the east/north frames before and after."""
+    x, y = (np.broadcast_to(part, mesh.shape) for part in (mesh.x, mesh.y))
+    if mesh.spherical:
+        y = np.clip(y, -89.99, 89.99)  # East has no meaning at the pole itself.
+    step = 1e-4 if mesh.spherical else 1e-4 * mesh.spacing()
+    columns = [
+        np.subtract(*(_moved(mesh, deformation, units, x + s * dx, y + s * dy) for s in (1, -1)))
+        for dx, dy in ((step, 0), (0, step))
+    ]
+    gradient = np.stack(columns, axis=-1)
+    if mesh.spherical:
+        gradient[0] = (gradient[0] + 180) % 360 - 180
+        gradient[0] *= np.cos(np.radians(_moved(mesh, deformation, units, x, y)[1]))[..., None]
+        gradient[..., 0] /= np.cos(np.radians(y))
+    return np.moveaxis(gradient, 0, -2) / (2 * step)
 
 
 def _generator(seed: int | None) -> np.random.Generator:

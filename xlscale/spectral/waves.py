@@ -9,6 +9,8 @@ import scipy
 
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError
+from xlscale.grids import Mesh
+from xlscale.grids.sphere import local_frames, unit_vectors
 from xlscale.threads import bands, spread_over
 
 _WAVES = 1024
@@ -16,7 +18,23 @@ _POINTS_AT_ONCE = 128
 _POINTS_TO_SURVEY = 2000
 
 
-def uniform_field(
+def random_fields(
+    mesh: Mesh, x: Array, y: Array, metric: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """`count` fields at the positions (x, y) of a mesh's domain, for an east/north metric tensor."""
+    if not mesh.spherical:
+        return _uniform_field(np.column_stack([x, y]), metric, mesh.period[::-1], count, rng)
+    # The sphere cuts through a field that fills space.
+    positions = mesh.radius * unit_vectors(x, y)
+    smallest, largest = np.linalg.eigvalsh(metric)
+    if np.isclose(smallest, largest, rtol=1e-9, atol=0):
+        return _uniform_field(positions, largest * np.eye(3), (), count, rng)
+    frames = local_frames(np.where(np.abs(y) == 90, 0, x), y)
+    metrics = frames.mT @ (metric - largest * np.eye(2)) @ frames + largest * np.eye(3)
+    return _varying_field(positions, metrics, count, rng)
+
+
+def _uniform_field(
     positions: Array,
     metric: Array,
     periods: tuple[float | None, ...],
@@ -33,7 +51,7 @@ def uniform_field(
     return _add_up(positions, wavevectors, amplitudes, None)
 
 
-def varying_field(positions: Array, metrics: Array, count: int, rng: np.random.Generator) -> Array:
+def _varying_field(positions: Array, metrics: Array, count: int, rng: np.random.Generator) -> Array:
     """`count` fields of unit variance whose metric tensor (point, axis, axis) varies slowly.
 
     All points share one broad set of waves, and each weights them to its own spectrum.
