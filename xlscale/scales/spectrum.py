@@ -1,0 +1,80 @@
+"""Variance by wavenumber."""
+
+from typing import overload
+
+import numpy as np
+import xarray as xr
+
+from xlscale import spectral
+from xlscale.grids import GridLike, decode, fields, locate
+from xlscale.results import attributes
+from xlscale.streaming import streamed
+from xlscale.units import per_km, squared
+
+
+@overload
+def spectrum(data: xr.DataArray, *, grid: GridLike = ..., units: str = ...) -> xr.DataArray: ...
+@overload
+def spectrum(data: xr.Dataset, *, grid: GridLike = ..., units: str = ...) -> xr.Dataset: ...
+def spectrum(
+    data: xr.DataArray | xr.Dataset, *, grid: GridLike = None, units: str = "km"
+) -> xr.DataArray | xr.Dataset:
+    """The variance at each wavenumber, on a circle, a periodic plane or the whole sphere.
+
+    The values add up to the area mean of the field's square, so wavenumber 0 holds the square
+    of its mean. For the spectrum of errors, subtract the ensemble mean first and average the
+    result over the members.
+
+    - On a circle the wavenumber counts the waves round it.
+    - On a plane it counts the waves in a distance equal to the longer side, in any direction,
+      and is rounded to a whole number.
+    - On the sphere it is the total wavenumber n of the spherical harmonics, whose wavelength is
+      2πa / √(n(n + 1)). The last entry gathers all that lies beyond the grid's truncation.
+      This needs the extra ``sphere``.
+
+    Parameters
+    ----------
+    data : DataArray or Dataset
+        Fields without gaps. A member or level that is missing altogether gives NaN.
+    grid : Grid or Dataset, optional
+        The geometry, where the data's own coordinates do not give it.
+    units : {"km", "m"}
+        Of the coordinate ``wavelength``.
+
+    Returns
+    -------
+    DataArray or Dataset
+        In the field's units squared, with ``wavenumber`` in place of the horizontal dimensions.
+        It is lazy if `data` is.
+
+    Examples
+    --------
+    >>> lon = xlscale.testbed.circle(truncation=4).coords["lon"]
+    >>> field = 1 + 2 * np.cos(3 * np.radians(lon))
+    >>> field.lscale.spectrum().values.round(6)
+    array([1., 0., 0., 2., 0.])
+    """
+    if not isinstance(data, xr.Dataset):
+        return _spectrum(data, grid, units)
+    spectra = [_spectrum(field, own, units) for field, own in fields(data, grid).values()]
+    # Variables on different grids share their wavenumbers, but maybe not their wavelengths.
+    merged = xr.merge(spectra, join="outer", compat="minimal", combine_attrs="override")
+    return merged.drop_attrs(deep=False).assign_attrs(attributes("spectrum"))
+
+
+def _spectrum(field: xr.DataArray, grid: GridLike, units: str) -> xr.DataArray:
+    scale = per_km(units)
+    mesh = locate(field, grid)
+    source, on_disk = streamed(field, whole=mesh.dims)
+    variance, wavelengths = spectral.power(mesh.arrange(decode(source)), mesh)
+    variance = variance.assign_coords(
+        wavenumber=("wavenumber", np.arange(len(wavelengths)), {"long_name": "wavenumber"}),
+        wavelength=("wavenumber", wavelengths * scale, {"long_name": "wavelength", "units": units}),
+    )
+    variance.attrs = attributes(
+        "spectrum",
+        long_name="variance by wavenumber",
+        units=squared(field.attrs.get("units")),
+        source_variable=field.name,
+    )
+    return variance.compute() if on_disk else variance
