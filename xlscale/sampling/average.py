@@ -1,0 +1,220 @@
+"""A Gaussian average in true distance, on any mesh, at a cost that does not grow with its radius.
+
+Points are shared among the nodes of a lattice a few times finer than the radius, the lattice is
+blurred, and the result is interpolated back. Between two rows of the lattice the kernel depends
+only on the difference in x, even across a pole, so each pair of rows is one product of spectra.
+On the sphere, distance is the chord, for which that holds exactly.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy
+
+from xlscale.arrays import Array, Ints
+from xlscale.sampling import kernels
+from xlscale.sampling.sites import Coordinate, Sites
+
+# (values, weights) -> the weighted mean round each point. Values of no weight are never read.
+Average: TypeAlias = Callable[[Array, Array], Array]
+
+_REACH = 4.0  # in radii
+_LEVEL_STEP = 0.1  # in ln(cos φ cos φ'), between the tabulated kernels along x
+# The weight of the whole domain's mean, which fills the points with no data within reach. It is
+# far above the rounding error of the transforms, and far below any real weight.
+_BACKGROUND = 1e-12
+
+
+def local_average(sites: Sites, radius: float) -> Average:
+    """The average under a Gaussian kernel whose standard deviation is `radius` km."""
+    radius = max(radius, 1e-6 * sites.spacing)
+    step = min(max(sites.spacing, radius / 3), radius / 2, (sites.sphere or math.inf) / 8)
+    x_step = step / sites.shrinkage[1]
+    nodes = _row_count(sites.y, step) * _column_count(sites.x, x_step)
+    if nodes > max(8 * math.prod(sites.shape), 2**16):
+        return _PairAverage(sites, radius)
+    return _LatticeAverage(sites, radius, _rows(sites.y, step), _columns(sites.x, x_step))
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """The nodes along one axis of a lattice, and each point's fractional index among them.
+
+    `spread` is the variance that sharing points among nodes, and interpolating back, adds.
+    """
+
+    nodes: Array
+    place: Array
+    spread: float = 0.0
+    closed: bool = False
+
+
+def _row_count(y: Coordinate, step: float) -> float:
+    step = min(step, (y.period or math.inf) / 16)
+    return min(np.ceil(y.span / step) + 1, math.inf if y.distinct is None else y.distinct.size)
+
+
+def _rows(y: Coordinate, step: float) -> _Axis:
+    """The mesh's own rows, unless fewer will do."""
+    count = int(_row_count(y, step))
+    if y.distinct is not None and count == y.distinct.size:
+        return _Axis(y.distinct, np.searchsorted(y.distinct, y.values) + 0 * y.values)
+    step = y.span / max(count - 1, 1) or step
+    start = np.nanmax(y.values - y.offsets)
+    return _Axis(start + step * np.arange(count), y.offsets / step, step**2 / 3 * (count > 1))
+
+
+def _goes_round(x: Coordinate) -> bool:
+    return x.period is not None and x.span > 0.49 * x.period
+
+
+def _column_count(x: Coordinate, step: float) -> float:
+    if (x.even_step or 0) >= step:
+        return x.values.size
+    if x.period and _goes_round(x):
+        return max(16, np.ceil(x.period / step))
+    return np.ceil(x.span / step) + 1
+
+
+def _columns(x: Coordinate, step: float) -> _Axis:
+    """The mesh's own columns if they are evenly spaced, unless fewer will do."""
+    count = int(_column_count(x, step))
+    if x.even_step and x.even_step >= step:
+        closed = abs(count * x.even_step - (x.period or 0)) < 0.01 * x.even_step
+        index = np.arange(count, dtype=float)
+        return _Axis(x.even_step * index, index[None], closed=closed)
+    if x.period and _goes_round(x):
+        count = scipy.fft.next_fast_len(count, real=True)
+        step = x.period / count
+        return _Axis(step * np.arange(count), x.offsets / step, step**2 / 3, closed=True)
+    step = x.span / max(count - 1, 1) or step
+    return _Axis(step * np.arange(count), x.offsets / step, step**2 / 3 * (count > 1))
+
+
+def _straight_distance(separation: Array, period: float | None, sphere: float | None) -> Array:
+    """The chord on a sphere, and the distance to the nearest image on a periodic plane."""
+    if sphere:
+        return 2 * sphere * np.abs(np.sin(separation / (2 * sphere)))
+    if period:
+        return np.abs(separation - period * np.round(separation / period))
+    return np.abs(separation)
+
+
+def _partners(nodes: Array, period: float | None, reach: float) -> Ints:
+    """For each row, the rows that may lie within reach of it, each once."""
+    index = np.arange(nodes.size)
+    onward = np.append(nodes, nodes + period) if period else nodes
+    furthest = int((np.searchsorted(onward, nodes + reach) - index).max())
+    return (index[:, None] + np.arange(-furthest, furthest + 1)[: nodes.size]) % nodes.size
+
+
+def _transform_length(sites: Sites, columns: _Axis, radius: float) -> int:
+    """The columns and the padding that stops an open row from wrapping round."""
+    count = columns.nodes.size
+    if columns.closed or count == 1:
+        return count
+    reach = 1.5 * _REACH * radius / sites.shrinkage[0]
+    if columns.nodes[-1] + reach > (sites.x.period or math.inf):
+        reach = math.inf  # The two ends of the row are within reach of each other.
+    padding = math.ceil(min(count, reach / columns.nodes[1]))
+    return scipy.fft.next_fast_len(count + padding, real=True)
+
+
+class _LatticeAverage:
+    def __init__(self, sites: Sites, radius: float, rows: _Axis, columns: _Axis) -> None:
+        self._rows, self._columns = rows, columns
+        self._length = _transform_length(sites, columns, radius)
+        # Along y a chord is at least 2/π of its arc, and shorter only where the arc is long.
+        reach = _REACH * radius * (1 + 3 * radius / (sites.sphere or math.inf))
+        self._partners = _partners(rows.nodes, sites.y.period, reach)
+        apart = rows.nodes[self._partners] - rows.nodes[:, None]
+        distance = _straight_distance(apart, sites.y.period, sites.sphere) / radius
+        self._weights = np.exp(-0.5 * distance**2 / (1 - rows.spread / radius / radius))
+        self._weights[distance > _REACH] = 0
+
+        # A squared chord is that along y, plus cos φ cos φ' times that along the equator.
+        flat = 0.01 * radius / sites.sphere if sites.sphere else 1.0
+        cosine = np.maximum(np.cos(rows.nodes / (sites.sphere or math.inf)), 1e-12)
+        product = np.maximum(cosine[self._partners] * cosine[:, None], min(flat, 1.0) ** 2)
+        self._levels = np.log(product.max() / product) / _LEVEL_STEP
+        shrink = product.max() * np.exp(-_LEVEL_STEP * np.arange(self._levels.max() + 1))
+        self._responses = self._along_x(sites, radius, shrink[:, None])
+
+    def _along_x(self, sites: Sites, radius: float, shrink: Array) -> Array:
+        """The kernel's spectrum at each level, twice over: for real and imaginary parts."""
+        lag, nodes = np.arange(self._length), self._columns.nodes
+        apart = np.minimum(lag, self._length - lag) * nodes[min(1, nodes.size - 1)]
+        distance = _straight_distance(apart, sites.x.period, sites.sphere) / radius
+        variance = np.maximum(1 - shrink * self._columns.spread / radius / radius, 0.5)
+        kernel = np.exp(-np.minimum(0.5 * shrink / variance * distance**2, 50))
+        return scipy.fft.rfft(kernel).real.repeat(2, axis=1)
+
+    def __call__(self, values: Array, weight: Array) -> Array:
+        rows, columns = self._rows, self._columns
+        lattice = np.zeros((2, rows.nodes.size, self._length))
+        kernels.scatter(values, weight, rows.place, columns.place, lattice)
+        totals = lattice.sum(axis=(1, 2))
+        spectra = scipy.fft.rfft(lattice).view(float)
+        mixed = np.zeros_like(spectra)
+        kernels.mix_rows(
+            spectra, self._partners, self._weights, self._levels, self._responses, mixed
+        )
+        if totals[1] > 0:
+            mixed[:, :, 0] += (_BACKGROUND * mixed[1, :, 0].max() * totals / totals[1])[:, None]
+        result = np.empty(values.shape)
+        blurred = scipy.fft.irfft(mixed.view(complex), self._length)
+        kernels.gather(blurred, rows.place, columns.place, result)
+        return result
+
+
+class _PairAverage:
+    """The sum over pairs of points, for a radius so small that a lattice would be mostly empty.
+
+    Points within one radius of each other act as one source, which bounds the number of pairs
+    where the mesh is dense.
+    """
+
+    def __init__(self, sites: Sites, radius: float) -> None:
+        points = sites.points()
+        self._placed = np.isfinite(points).all(axis=1)
+        points = points[self._placed]
+        self._group = _cubes(points, radius)
+        count = np.bincount(self._group)
+        centres = np.column_stack([np.bincount(self._group, axis) / count for axis in points.T])
+        scatter = np.square((points - centres[self._group]) / radius).sum(axis=1)
+        variance = 1 - np.bincount(self._group, scatter) / (2 * count)
+
+        box = None if sites.sphere else [axis.period or 0 for axis in (sites.y, sites.x)]
+        targets, sources = (
+            scipy.spatial.KDTree(part, balanced_tree=False, boxsize=box)
+            for part in (points, centres)
+        )
+        pairs = targets.sparse_distance_matrix(sources, _REACH * radius, output_type="coo_matrix")
+        variance = variance[pairs.col]
+        pairs.data = np.exp(-0.5 * (pairs.data / radius) ** 2 / variance) / variance
+        self._kernel = pairs
+
+    def __call__(self, values: Array, weight: Array) -> Array:
+        layers = (np.where(weight > 0, values, 0.0) * weight, weight)
+        top, bottom = (
+            self._kernel @ np.bincount(self._group, layer.ravel()[self._placed]) for layer in layers
+        )
+        result = np.full(values.size, np.nan)
+        if bottom.any():
+            background = _BACKGROUND * bottom.max()
+            result[self._placed] = (top + background * top.sum() / bottom.sum()) / (
+                bottom + background
+            )
+        return result.reshape(values.shape)
+
+
+def _cubes(points: Array, size: float) -> Ints:
+    """Which of the occupied cubes of this size each point lies in."""
+    corners = np.floor(points / size)
+    order = np.lexsort(corners.T)
+    cube = np.empty(order.size, np.int64)
+    cube[order] = np.append(0, np.cumsum(np.diff(corners[order], axis=0).any(axis=1)))
+    return cube

@@ -1,0 +1,174 @@
+"""The smooth map of L, or the one L, that best fits noisy correlations.
+
+Neither L nor correlations taken at different spacings are ever averaged. What is averaged is
+the ln L that each correlation implies to first order, whose noise is that of Fisher's z.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from xlscale.arrays import Array, Bools
+from xlscale.inversion import RESOLUTION
+from xlscale.models import Model
+from xlscale.sampling import kernels
+from xlscale.sampling.average import Average
+from xlscale.sampling.fisher import fisher_z, log_ratio, unbiased_correlation, z_bias
+from xlscale.sampling.tables import look_up
+
+# Neighbours that are uncorrelated even on average get the length that gives this correlation.
+WEAKEST = 0.01
+
+_CURVE_STEP = 1 / 128
+_CURVE_END = 8.0
+_ROUNDS = 2
+_CORRELATIONS = np.linspace(0, 1, 2049)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Fisher's z of a model against ln(L/δ), from the weakest correlation that a filter gives."""
+
+    model: Model
+    start: float
+    z: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "Curve":
+        """The curve of a model."""
+        ratios = log_ratio(fisher_z(np.linspace(WEAKEST, 0.51, 11)), model)
+        start = float(np.nanmin(ratios))
+        lengths = np.exp(np.arange(start, max(_CURVE_END, start + 1), _CURVE_STEP))
+        z = fisher_z(model.correlation(1.0, lengths))
+        return cls(model, start, z[: max(2, np.searchsorted(z, _CURVE_END + 1))])
+
+    def log_ratio(self, z: Array) -> Array:
+        """ln(L/δ) at each z, held within what the model resolves."""
+        return log_ratio(np.clip(z, self.z[0], 13.0), self.model)
+
+    def correlation(self, ratio: Array) -> Array:
+        """ρ at each ln(L/δ), held within what the model resolves."""
+        rho = self.model.correlation(1.0, np.exp(np.maximum(ratio, self.start)))
+        return np.minimum(rho, 1 - 2 * RESOLUTION)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What one kind of link says about the length at each point.
+
+    `z` is Fisher's z, `weight` its area over its variance (0 where the link says nothing), and
+    `log_spacing` the logarithm of the link's length. Without a `curve`, `z` is ln L itself.
+    """
+
+    z: Array
+    weight: Array
+    log_spacing: Array
+    curve: Curve | None
+
+    @classmethod
+    def of_links(
+        cls, rho: Array, dof: Array, distance: Array, area: Array, curve: Curve, debias: bool
+    ) -> "Evidence":
+        """From sample correlations. One of ±1 comes from degenerate samples, and has no weight."""
+        usable = np.abs(rho) <= 1 - RESOLUTION
+        dof = usable_dof(dof, usable)
+        z = fisher_z(rho)
+        if debias:
+            z -= z_bias(dof) * rho
+        compact = tuple(axis for axis in (0, 1) if distance.shape[axis] == 1)
+        absent = np.isnan(rho).all(axis=compact, keepdims=True)
+        return cls(
+            z, usable * (area * (dof - 1)), np.log(np.where(absent, np.nan, distance)), curve
+        )
+
+    @classmethod
+    def of_metric(cls, metric: Array, dof: Array, area: Array, debias: bool) -> "Evidence":
+        """From inverse squared lengths. Their logarithm has the law of -2z as ρ → 1."""
+        usable = metric > 0
+        dof = usable_dof(dof, usable)
+        z = -0.5 * np.log(np.where(usable, metric, 1.0))
+        if debias:
+            z -= z_bias(dof)
+        return cls(z, usable * (area * (dof - 1)), np.zeros((1, 1)), None)
+
+    def implied(self, log_length: Array) -> tuple[Array, Array]:
+        """The ln L that each point implies, to first order about `log_length`, and its weight."""
+        if self.curve is None:
+            return self.z, self.weight
+        implied, trust = np.empty(self.z.shape), np.empty(self.z.shape)
+        curve = (self.curve.z, self.curve.start, _CURVE_STEP)
+        kernels.linearise(log_length, self.log_spacing, self.z, self.weight, *curve, implied, trust)
+        return implied, trust
+
+    def typical(self) -> float:
+        """A rough ln L for the whole domain."""
+        every = max(1, math.isqrt(self.z.size // 2**14))
+        sample = np.s_[::every, ::every] if self.weight[::every, ::every].any() else np.s_[:]
+        weight = self.weight[sample]
+        z, spacing = (
+            np.average(np.nan_to_num(np.broadcast_to(part, self.z.shape)[sample]), weights=weight)
+            for part in (self.z, self.log_spacing)
+        )
+        return float(z if self.curve is None else self.curve.log_ratio(z) + spacing)
+
+
+def usable_dof(dof: Array, usable: Bools) -> Array:
+    """The degrees of freedom, at least 2, as one number if the usable points share it."""
+    first = dof.flat[np.argmax(usable)]
+    shared = not ((dof != first) & usable).any()
+    return np.fmax(np.full((1, 1), first) if shared else dof, 2.0, dtype=float)
+
+
+def smooth_correlation(evidence: Evidence, curve: Curve, average: Average) -> Array:
+    """The correlations of the smooth ln L whose z best fits the observed z round each point."""
+    mean_z = average(evidence.z, evidence.weight)
+    spacing = evidence.log_spacing
+    if not np.fmax.reduce(spacing, None) - np.fmin.reduce(spacing, None) > 0.01:
+        return np.tanh(np.maximum(mean_z, curve.z[0]))
+    spacings = np.ascontiguousarray(np.broadcast_to(spacing, mean_z.shape))
+    log_length = curve.log_ratio(mean_z) + average(spacings, evidence.weight)
+    for _ in range(_ROUNDS):
+        # A step is bounded, since z is far from straight where the grid barely resolves L.
+        change = average(*evidence.implied(log_length))
+        change -= log_length
+        log_length += np.clip(change, -1, 1, out=change)
+    return curve.correlation(log_length - spacing)
+
+
+def domain_length(
+    rho: Array, dof: Array, distance: Array, area: Array, curve: Curve, debias: bool
+) -> float:
+    """ln L of the one length whose correlations best fit `rho`, by weighted least squares.
+
+    The arrays are 1-D. Where the spacing is uniform, it is the length of the mean correlation.
+    """
+    if debias:
+        size = np.minimum(np.abs(rho), 1)
+        rho = rho + np.sign(rho) * (1 - size) * look_up(_shortfall, _CORRELATIONS, size, dof)
+    # Links of one length, to within 0.1%, are pooled, and leave few terms to fit.
+    spacing = np.log(distance)
+    bins = ((spacing - spacing.min()) * 1000).astype(np.intp)
+    weight = area * dof
+    sums = np.array([np.bincount(bins, weight * part) for part in (1.0, rho, spacing)])
+    weight, mean, spacing = sums[:, sums[0] > 0]
+    mean, spacing = mean / weight, spacing / weight
+
+    def excess(log_length: float) -> float:
+        ratio = np.maximum(log_length - spacing, curve.start)
+        fitted = curve.correlation(ratio)
+        slope = curve.correlation(ratio + _CURVE_STEP) - fitted
+        return float(np.sum(weight * slope / (1 - fitted**2) ** 2 * (mean - fitted)))
+
+    each = curve.log_ratio(fisher_z(mean)) + spacing
+    shortest, longest = float(each.min()), float(each.max())
+    if excess(shortest) <= 0:
+        return shortest
+    return longest if excess(longest) >= 0 else scipy.optimize.brentq(excess, shortest, longest)
+
+
+def _shortfall(dof: float) -> Array:
+    """Olkin and Pratt's correction over 1 - r, in which form it interpolates well up to r = 1."""
+    r = np.clip(_CORRELATIONS, 0, 1 - 1e-7)
+    return (unbiased_correlation(r, dof) - r) / (1 - r)

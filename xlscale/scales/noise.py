@@ -1,0 +1,241 @@
+"""The options `smooth` and `debias`, and what they do to the correlations of one plane."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from xlscale.arrays import Array, is_unresolved
+from xlscale.errors import XlscaleError, positive, require
+from xlscale.grids import Mesh
+from xlscale.inversion import RESOLUTION
+from xlscale.models import Model
+from xlscale.moments import Correlations
+from xlscale.sampling.average import local_average
+from xlscale.sampling.bias import FEWEST_DOF, resolved_bias, unbiased_lengths, unbiased_metric
+from xlscale.sampling.fitting import Curve, Evidence, domain_length, smooth_correlation, usable_dof
+from xlscale.sampling.radius import choose_radius
+from xlscale.sampling.sites import Sites, survey
+from xlscale.sampling.wavelets import WaveletModel, has_wavelets, is_circle, population_correlation
+from xlscale.spectral.harmonics import is_whole_sphere
+from xlscale.threads import spread_over
+from xlscale.units import per_km
+
+debias_lengths = unbiased_lengths
+debias_metric = unbiased_metric
+
+_NAMED_FILTERS = ("auto", "spectral", "wavelet")
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What to do about sampling noise. `smooth` is a filter's name, or a radius in km."""
+
+    smooth: str | float | None = None
+    debias: bool = False
+
+    @property
+    def filters(self) -> bool:
+        """Whether a filter is asked for."""
+        return self.smooth is not None
+
+    @property
+    def averages(self) -> bool:
+        """Whether the filter is a local average, which has a radius."""
+        return self.smooth not in (None, "spectral", "wavelet")
+
+    @property
+    def needs_halves(self) -> bool:
+        """Whether the filter needs the correlations of each half of the samples."""
+        return self.smooth == "auto"
+
+    @property
+    def needs_samples(self) -> bool:
+        """Whether the filter needs the samples themselves."""
+        return self.smooth == "wavelet"
+
+    def attributes(self) -> dict[str, Any]:
+        """The settings, for a result to record."""
+        name = "radius" if isinstance(self.smooth, float) else self.smooth
+        return {"smooth": name, "debias": self.debias}
+
+    def check(self, mesh: Mesh, half_dof: float = math.inf) -> None:
+        """Refuse a filter that has no meaning on this mesh, or with so few samples."""
+        if self.needs_halves and half_dof < 2:
+            raise XlscaleError(
+                'smooth="auto" checks one half of the samples against the other, and each half '
+                f"needs 2 degrees of freedom (3 members), but has {half_dof:g}. Give a radius, "
+                'as in smooth=500, or pool more samples with over="time".'
+            )
+        if self.needs_samples and not has_wavelets(mesh):
+            raise XlscaleError(
+                'smooth="wavelet" needs an evenly spaced circle, or an equiangular or Gaussian '
+                f"grid of the whole sphere, but the {mesh.kind} grid on {mesh.dims} "
+                'is neither. Use smooth="auto", which works on every grid.'
+            )
+        if self.needs_samples and not is_circle(mesh):
+            require("ducc0", "sphere")
+
+
+def parse_noise(smooth: object, debias: object, units: object) -> Noise:
+    """Validate the two options. A radius is read in `units`."""
+    if not (debias is None or isinstance(debias, bool | np.bool_)):
+        raise XlscaleError(
+            f"debias={debias!r} is not known. Use debias=True, debias=False, or debias=None "
+            "to debias local averages only."
+        )
+    if isinstance(smooth, Real) and not isinstance(smooth, bool):
+        noise = Noise(positive("smooth", smooth) / per_km(units))
+    elif smooth is None or (isinstance(smooth, str) and smooth in _NAMED_FILTERS):
+        noise = Noise(smooth)
+    else:
+        raise XlscaleError(
+            f"smooth={smooth!r} is not known. Use one radius in {units}, as in smooth=500, or "
+            'smooth="auto", smooth="spectral" or smooth="wavelet". smooth=None filters nothing.'
+        )
+    return Noise(noise.smooth, noise.averages if debias is None else bool(debias))
+
+
+def filter_links(
+    plane: Correlations, mesh: Mesh, noise: Noise, model: Model
+) -> tuple[Correlations, float]:
+    """The plane with every link's correlation filtered, and the radius in km, if there is one."""
+    radius = math.nan
+    if not (np.abs(plane.rho) <= 1 - RESOLUTION).any():
+        return plane, noise.smooth if isinstance(noise.smooth, float) else radius
+    if noise.averages:
+        filtered, radius = _average_links(plane, mesh, noise, Curve.of(model))
+    elif noise.needs_samples:
+        filtered = _wavelet_links(plane, mesh, noise.debias, Curve.of(model))
+    else:
+        filtered = _spectral_links(plane, mesh, noise.debias, Curve.of(model))
+    rho = plane.rho.copy()
+    for raw, new in zip(rho, filtered, strict=True):
+        np.copyto(raw, new, where=~np.isnan(raw + new))
+    return dataclasses.replace(plane, rho=rho), radius
+
+
+def _along_axes(plane: Correlations) -> list[int]:
+    return [index for index, link in enumerate(plane.links) if 0 in link]
+
+
+def _radius(
+    noise: Noise,
+    sites: Sites,
+    plane: Correlations,
+    whole: Sequence[Evidence],
+    of_half: Callable[[Correlations], Sequence[Evidence]],
+) -> float:
+    if isinstance(noise.smooth, float):
+        return noise.smooth
+    first, second = spread_over(of_half, plane.halves or ())
+    return choose_radius(sites, list(zip(whole, first, second, strict=True)))
+
+
+def _average_links(
+    plane: Correlations, mesh: Mesh, noise: Noise, curve: Curve
+) -> tuple[list[Array], float]:
+    (sites, area), axes = survey(mesh), _along_axes(plane)
+    distances = [mesh.distance(*link) for link in plane.links]
+
+    def evidence(part: Correlations, debias: bool, index: int) -> Evidence:
+        rho, dof = part.rho[index], part.pair_dof[index]
+        return Evidence.of_links(rho, dof, distances[index], area, curve, debias)
+
+    whole = spread_over(functools.partial(evidence, plane, noise.debias), range(len(plane.links)))
+    radius = _radius(
+        noise,
+        sites,
+        plane,
+        [whole[index] for index in axes],
+        lambda half: [evidence(half, True, index) for index in axes],
+    )
+    average = local_average(sites, radius)
+    return spread_over(lambda one: smooth_correlation(one, curve, average), whole), radius
+
+
+def _spectral_links(plane: Correlations, mesh: Mesh, debias: bool, curve: Curve) -> list[Array]:
+    (_, area), distances = survey(mesh), [mesh.distance(*link) for link in plane.links]
+
+    def log_length(indices: list[int]) -> float:
+        usable = np.abs(plane.rho[indices]) <= 1 - RESOLUTION
+        if not usable.any():
+            return math.nan
+        spacings = [np.broadcast_to(distances[index], mesh.shape) for index in indices]
+        parts = plane.rho[indices], plane.pair_dof[indices], spacings, area
+        rho, dof, distance, weight = (np.broadcast_to(part, usable.shape)[usable] for part in parts)
+        return domain_length(rho, dof, distance, weight, curve, debias)
+
+    if is_whole_sphere(mesh):  # There a diagonal in spectral space is isotropic as well.
+        lengths = [log_length(_along_axes(plane))] * len(distances)
+    else:
+        lengths = spread_over(log_length, [[index] for index in range(len(distances))])
+    return [curve.correlation(one - np.log(d)) for one, d in zip(lengths, distances, strict=True)]
+
+
+def _wavelet_model(plane: Correlations, mesh: Mesh) -> WaveletModel:
+    assert plane.samples is not None
+    missing = np.isnan(plane.samples)
+    present = ~missing.all(axis=(1, 2))
+    gaps = missing[present].any(axis=0) | ~(plane.variance > 0)
+    if gaps.any():
+        raise XlscaleError(
+            f'smooth="wavelet" transforms whole fields, but {gaps.sum()} of the {gaps.size} points '
+            'are masked, missing or without spread. Use smooth="auto", which allows for gaps.'
+        )
+    return WaveletModel.fit(plane.samples[present] / np.sqrt(plane.variance), mesh)
+
+
+def _wavelet_links(plane: Correlations, mesh: Mesh, debias: bool, curve: Curve) -> list[Array]:
+    model = _wavelet_model(plane, mesh)
+    rho = np.array([model.correlation(link) for link in plane.links])
+    if debias:
+        rho = population_correlation(rho, float(plane.dof.max()))
+    return list(np.clip(rho, np.tanh(curve.z[0]), 1 - 2 * RESOLUTION))
+
+
+def filter_metrics(
+    estimate: Callable[[Correlations], Array], plane: Correlations, mesh: Mesh, noise: Noise
+) -> tuple[Array, float]:
+    """Filtered inverse squared lengths, and the radius in km, if there is one.
+
+    `estimate` gives the raw ones in km⁻², on (directions, ny, nx): NaN where they are absent,
+    and `UNRESOLVED` or not above 0 where they are unresolved.
+    """
+    raw, dof = estimate(plane), np.asarray(plane.dof, dtype=float)
+    radius = noise.smooth if isinstance(noise.smooth, float) else math.nan
+    if not (raw > 0).any():
+        return raw, radius
+    if not noise.filters:
+        return raw * resolved_bias(usable_dof(dof, dof > 0)) ** 2 if noise.debias else raw, radius
+
+    sites, area = survey(mesh)
+    if noise.averages:
+
+        def evidence(part: Correlations, metrics: Array, debias: bool) -> list[Evidence]:
+            return [Evidence.of_metric(one, part.dof, area, debias) for one in metrics]
+
+        whole = evidence(plane, raw, noise.debias)
+        radius = _radius(
+            noise, sites, plane, whole, lambda half: evidence(half, estimate(half), True)
+        )
+        average = local_average(sites, radius)
+        filtered = np.exp(-2 * np.array(spread_over(lambda one: average(one.z, one.weight), whole)))
+    else:
+        # Both models are means of the metric, which is too large by (n - 1)/(n - 2) on average.
+        factor = 1 - noise.debias / (np.fmax(dof, FEWEST_DOF) - 1)
+        if noise.needs_samples:
+            filtered = _wavelet_model(plane, mesh).metric() * factor
+        else:
+            weight = np.isfinite(raw) * area * dof
+            over = None if is_whole_sphere(mesh) else (1, 2)
+            total = weight.sum(axis=over, keepdims=True)
+            top = np.nansum(weight * raw * factor, axis=over, keepdims=True)
+            filtered = top / np.where(total > 0, total, np.nan)
+    present = ~np.isnan(raw) | is_unresolved(raw)
+    return np.where(present & (filtered > 0), filtered, raw), radius
