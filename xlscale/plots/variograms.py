@@ -1,0 +1,201 @@
+"""Pictures of variograms, of their fits and of variogram maps."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
+
+from xlscale.errors import XlscaleError
+from xlscale.plots import labels
+from xlscale.plots.panels import AxesLike, facets, make_axes
+from xlscale.units import km_per
+from xlscale.variograms import evaluate
+
+_CURVE_POINTS = 200
+_VERTICAL = ("depth", "height", "lev", "level", "s_rho", "s_w", "z")
+_MARK: dict[str, Any] = {"linewidth": 0.8, "alpha": 0.8}
+_CURE = "Fit what you plot, as in vg.lscale.plot(vg.lscale.fit())."
+
+
+def draw_variogram(
+    results: Mapping[str, xr.Dataset], ax: AxesLike, fits: Mapping[str, xr.Dataset] | None = None
+) -> Figure:
+    """Draw the points by direction, and with `fits` their curves, range, sill and nugget."""
+    panels = [
+        (name, facet)
+        for name, result in results.items()
+        for facet in facets(_with_directions(result), ("direction", "lag"), name)
+    ]
+    matched = {name: _fit_for(name, results, fits) for name in results} if fits else {}
+    figure, axes = make_axes(len(panels), ax)
+    for (name, facet), panel in zip(panels, axes, strict=True):
+        _draw_curves(panel, facet.data, matched[name].isel(facet.index) if matched else None)
+        panel.set_title(facet.title)
+    return figure
+
+
+def _with_directions(result: xr.Dataset) -> xr.Dataset:
+    """The result in memory, with directions along a dimension even if there is only one."""
+    return (result if "direction" in result.dims else result.expand_dims("direction")).compute()
+
+
+def _fit_for(
+    name: str, results: Mapping[str, xr.Dataset], fits: Mapping[str, xr.Dataset]
+) -> xr.Dataset:
+    """The part of `fits` that belongs to one variogram, which may be a selection of its own."""
+    result = results[name]
+    if name not in fits and not len(results) == len(fits) == 1:
+        raise XlscaleError(f"There is no fit for {name!r}, only for {list(fits)}. {_CURE}")
+    fitted = fits[name] if name in fits else next(iter(fits.values()))
+    if "range" not in fitted:
+        raise XlscaleError(f"fit= holds {list(fitted.data_vars)}, and no range. {_CURE}")
+    try:
+        fitted = fitted.sel({d: result[d].values for d in fitted.indexes if d in result.coords})
+    except KeyError:
+        raise XlscaleError(f"The fit lacks some of the variogram's curves. {_CURE}") from None
+    fitted = _with_directions(fitted)
+    sizes = {"direction": 1} | {dim: size for dim, size in result.sizes.items() if dim != "lag"}
+    if dict(fitted.sizes) != sizes:
+        raise XlscaleError(
+            f"The fit has sizes {dict(fitted.sizes)}, and the variogram {sizes}. {_CURE}"
+        )
+    return fitted
+
+
+def _draw_curves(ax: Axes, result: xr.Dataset, fits: xr.Dataset | None) -> None:
+    target = "semivariance" if fits is None else fits.attrs.get("fitted_to", "semivariance")
+    for index, direction in enumerate(result["direction"].values):
+        curve, label = result.isel(direction=index), labels.direction(direction)
+        fitted = None if fits is None else fits.isel(direction=index)
+        label += "" if fitted is None else f": {_summary(fitted)}"
+        (points,) = ax.plot(curve["distance"], curve[target], "o", markersize=2.5, label=label)
+        if fitted is not None and fitted["converged"]:
+            _draw_model(ax, fitted, curve["distance"], points.get_color())
+    if fits is not None and fits["converged"].any():
+        _name_marks(ax)
+    ax.set_xlabel(labels.with_units("distance", result["distance"].attrs.get("units")))
+    ax.set_ylabel(labels.with_units(target, result[target].attrs.get("units")))
+    ax.set_xlim(left=0)
+    if target == "semivariance":
+        ax.set_ylim(bottom=0)
+    ax.legend(fontsize="small")
+
+
+def _summary(fitted: xr.Dataset) -> str:
+    if not fitted["converged"]:
+        return "no range"
+    length = float(f"{fitted['range'].item():.3g}")
+    return labels.literal(f"range {length:g} {fitted['range'].attrs.get('units', '')}".strip())
+
+
+def _draw_model(ax: Axes, fitted: xr.Dataset, distance: xr.DataArray, colour: ColorType) -> None:
+    """The curve as far as it was fitted, in the units of `distance`, and its three marks."""
+    own, shown = km_per(fitted["range"].attrs.get("units")), km_per(distance.attrs.get("units"))
+    scale = own / shown if own and shown else 1.0
+    farthest = np.fmax.reduce(distance.values, initial=0) / scale
+    h = np.linspace(0, min(farthest, fitted.attrs.get("max_distance", np.inf)), _CURVE_POINTS)
+    ax.plot(h * scale, evaluate(fitted, h), color=colour, linewidth=1.3)
+    sill, nugget = fitted["sill"].item(), fitted["nugget"].item()
+    ax.axvline(fitted["range"].item() * scale, color=colour, linestyle=":", **_MARK)
+    ax.axhline(sill, color=colour, linestyle="--", **_MARK)
+    # On a covariance the nugget is the drop from the sill to where the curve begins.
+    start = sill - nugget if fitted.attrs.get("fitted_to") == "covariance" else nugget
+    ax.plot([0], [start], ">", color=colour, markersize=6, clip_on=False)
+
+
+def _name_marks(ax: Axes) -> None:
+    ax.plot([], [], ":", color="0.3", label="range", **_MARK)
+    ax.plot([], [], "--", color="0.3", label="sill", **_MARK)
+    ax.plot([], [], ">", color="0.3", markersize=6, label="nugget")
+
+
+def draw_fit(results: Mapping[str, xr.Dataset], ax: AxesLike) -> Figure:
+    """Draw the range along the longest kept dimension, or the fitted curves if none is kept."""
+    panels = []
+    for name, result in results.items():
+        result = _with_directions(result)
+        kept = [dim for dim, size in result.sizes.items() if dim != "direction" and size > 1]
+        along = max(kept, key=result.sizes.__getitem__, default=None)
+        panels += [(facet, along) for facet in facets(result, ("direction", along), name)]
+    figure, axes = make_axes(len(panels), ax)
+    for (facet, along), panel in zip(panels, axes, strict=True):
+        if along is None:
+            _draw_models(panel, facet.data)
+        else:
+            _draw_profile(panel, facet.data, along)
+        panel.set_title(facet.title)
+        panel.legend(fontsize="small")
+    return figure
+
+
+def _draw_models(ax: Axes, fits: xr.Dataset) -> None:
+    reach = xr.DataArray([3 * np.fmax.reduce(fits["range"].values, initial=0)])
+    for index, direction in enumerate(fits["direction"].values):
+        fitted = fits.isel(direction=index)
+        (line,) = ax.plot([], [], label=f"{labels.direction(direction)}: {_summary(fitted)}")
+        if fitted["converged"]:
+            _draw_model(ax, fitted, reach, line.get_color())
+    if fits["converged"].any():
+        _name_marks(ax)
+    target = fits.attrs.get("fitted_to", "semivariance")
+    ax.set_xlabel(labels.with_units("distance", fits["range"].attrs.get("units")))
+    ax.set_ylabel(labels.with_units(f"fitted {target}", fits["sill"].attrs.get("units")))
+    ax.set(xlim=(0, None), ylim=(0, None))
+
+
+def _draw_profile(ax: Axes, fits: xr.Dataset, along: Hashable) -> None:
+    coordinate = fits[along]
+    places = coordinate.values
+    if places.dtype.kind not in "iufM":
+        places = np.array([labels.literal(labels.brief(place)) for place in places])
+    positive = str(coordinate.attrs.get("positive", "")).lower()
+    upright = bool(positive) or str(along).lower() in _VERTICAL
+    for index, direction in enumerate(fits["direction"].values):
+        ranges = fits["range"].isel(direction=index).values
+        line = (ranges, places) if upright else (places, ranges)
+        ax.plot(*line, "o-", markersize=3, label=labels.direction(direction))
+    names = labels.quantity(coordinate), labels.quantity(fits["range"])
+    ax.set(xlabel=names[upright], ylabel=names[not upright])
+    deepens = along == "depth" and not positive and places.dtype.kind in "iuf" and places.min() >= 0
+    if positive == "down" or deepens:
+        ax.yaxis.set_inverted(True)
+
+
+def draw_variogram_map(results: Mapping[str, xr.Dataset], ax: AxesLike) -> Figure:
+    """Draw the semivariance against the displacement east and north, on equal scales."""
+    panels = [
+        facet
+        for name, result in results.items()
+        for variable, field in result.data_vars.items()
+        for facet in facets(field.compute(), ("lag_y", "lag_x"), _map_name(name, variable))
+    ]
+    figure, axes = make_axes(len(panels), ax)
+    for facet, panel in zip(panels, axes, strict=True):
+        _draw_map(panel, facet.data)
+        panel.set_title(facet.title)
+    return figure
+
+
+def _map_name(name: str, variable: Hashable) -> str:
+    return name if variable in ("semivariance", name) else f"{name} {variable}".strip()
+
+
+def _draw_map(ax: Axes, field: xr.DataArray) -> None:
+    if not {"lag_y", "lag_x"} <= set(field.dims):
+        raise XlscaleError(
+            f"A variogram map is drawn on lag_y and lag_x, but this has {dict(field.sizes)}. "
+            "Draw one line of it with xarray's own .plot()."
+        )
+    field = field.transpose("lag_y", "lag_x")
+    dj, di = np.meshgrid(field["lag_y"], field["lag_x"], indexing="ij")
+    step_x, step_y, units = (field.attrs[name] for name in ("step_x", "step_y", "step_units"))
+    east, north = np.multiply.outer(step_x, di) + np.multiply.outer(step_y, dj)
+    # Gouraud shading takes the points as they are, however the grid is turned.
+    image = ax.pcolormesh(east, north, field.values, shading="gouraud", vmin=0, rasterized=True)
+    ax.set(xlabel=labels.with_units("east", units), ylabel=labels.with_units("north", units))
+    ax.set_aspect("equal")
+    ax.figure.colorbar(image, ax=ax, label=labels.quantity(field))

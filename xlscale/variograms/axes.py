@@ -1,0 +1,143 @@
+"""Pairs along one axis of a grid."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xlscale.arrays import Array, Bools
+from xlscale.threads import bands, spread_over
+from xlscale.variograms import kernels
+from xlscale.variograms.geometry import Lines, flat
+from xlscale.variograms.rules import LARGE_BATCH, PAIRS, SMALL_BATCH, Rule
+from xlscale.variograms.transforms import line_sums
+
+_LINES_A_JOB = 16
+_ALIKE_LINES_A_JOB = 128
+_MASKS_REMEMBERED = 256
+
+
+def _even_sums(lines: Lines, values: Array, last: int, robust: bool) -> tuple[Array, Array, Array]:
+    """Sums (3, line, shift) on even lines, with the ends (3, line, shift) of a pair for each."""
+    by_line = lines.points.shape[1] > 1
+    sums = line_sums(lines.oriented(values), last, lines.periodic, robust, by_line)
+    ends = lines.points[:, :, : last + 1]
+    return sums, np.broadcast_to(ends[:, :, :1], ends.shape), ends
+
+
+def _once_each(sums: Array, lines: Lines) -> Array:
+    """Halfway round a periodic axis, the shift meets each pair from both of its ends."""
+    half, odd = divmod(lines.size, 2)
+    if lines.periodic and not odd:
+        sums[..., half : half + 1] /= 2
+    return sums
+
+
+def _continued(array: Array, lines: Lines) -> Array:
+    """One line's points or values, twice over if the line wraps."""
+    return flat(np.hstack([array, array]) if lines.periodic else array)
+
+
+def _packed(valid: Bools) -> NDArray[np.uint64]:
+    """Flags (snapshot, n) as words (word, n), with a bit for each snapshot."""
+    flags = np.zeros((valid.shape[1], -(-len(valid) // 64) * 64), dtype=bool)
+    flags[:, : len(valid)] = valid.T
+    return np.packbits(flags, axis=1).view(np.uint64).T
+
+
+@dataclass(frozen=True)
+class AxisShifts:
+    """One lag for each whole-cell shift from 0 to `last`."""
+
+    lines: Lines
+    last: int
+    robust: bool
+    batch = SMALL_BATCH
+    _measured: dict[bytes, Array] = field(default_factory=dict, compare=False, repr=False)
+
+    def __call__(self, values: Array) -> Array:
+        """Sums (4, 1, lag)."""
+        lines = self.lines
+        if lines.even:
+            sums, a, b = _even_sums(lines, values, self.last, self.robust)
+            lengths = kernels.distances(flat(a), flat(b), lines.space).reshape(a.shape[1:])
+            distance = (sums[PAIRS] * lengths).sum(axis=0)
+        else:
+            values = lines.oriented(values)
+            sums = line_sums(values, self.last, lines.periodic, self.robust, by_line=False)
+            distance = self._distance_sums(~np.isnan(values))
+        return _once_each(np.vstack([sums.sum(axis=1), distance]), lines)[:, None]
+
+    def _distance_sums(self, valid: Bools) -> Array:
+        """Measuring every pair costs more than the transforms, so it is done once for a mask."""
+        if not (valid[1:] == valid[0]).all():
+            return self._measure(valid)
+        key = hashlib.sha256(np.packbits(valid[0]).tobytes()).digest()
+        measured = self._measured.get(key)
+        if measured is None:
+            measured = self._measure(valid[:1])
+            if len(self._measured) < _MASKS_REMEMBERED:
+                self._measured[key] = measured
+        return len(valid) * measured
+
+    def _measure(self, valid: Bools) -> Array:
+        lines = self.lines
+        # Lines that are all alike are, to the measurement, more snapshots of one line.
+        valid = valid.reshape(-1, lines.points.shape[1], lines.size)
+
+        def line_distances(line: int) -> Array:
+            points = _continued(lines.points[:, line], lines)
+            words = _continued(_packed(valid[:, line]), lines)
+            return kernels.distance_sums(points, words, lines.size, self.last, lines.space)
+
+        return np.sum(spread_over(line_distances, range(valid.shape[1])), axis=0)
+
+
+@dataclass(frozen=True)
+class AxisBins:
+    """Bins of true distance, for the pairs up to `last` cells apart."""
+
+    lines: Lines
+    last: int
+    robust: bool
+    rule: Rule
+
+    @property
+    def batch(self) -> int:
+        """Only on lines that differ is each pair measured anew for each batch."""
+        alike = self.lines.even or self.lines.points.shape[1] == 1
+        return SMALL_BATCH if alike else LARGE_BATCH
+
+    def __call__(self, values: Array) -> Array:
+        """Sums (4, 1, lag)."""
+        if self.lines.even:
+            return self._by_shift(values)
+        values, count = self.lines.oriented(values), self.lines.points.shape[1]
+        if count == 1:
+            alike = values.reshape(-1, 1, self.lines.size)
+            jobs = [(alike[band], range(1)) for band in bands(len(alike), _ALIKE_LINES_A_JOB)]
+        else:
+            jobs = [(values, range(count)[band]) for band in bands(count, _LINES_A_JOB)]
+        return np.sum(spread_over(lambda job: self._by_pair(*job), jobs), axis=0)
+
+    def _by_shift(self, values: Array) -> Array:
+        sums, a, b = _even_sums(self.lines, values, self.last, self.robust)
+        tally = kernels.new_tally(self.rule)
+        kernels.tally_sums(flat(a), flat(b), flat(_once_each(sums, self.lines)), self.rule, tally)
+        return kernels.total(tally)
+
+    def _by_pair(self, values: Array, chosen: range) -> Array:
+        lines, tally = self.lines, kernels.new_tally(self.rule)
+        half = lines.size // 2
+        # Halfway round a periodic axis, each pair has one end in the line's first half.
+        halved = lines.periodic and 2 * self.last == lines.size
+        passes = [(lines.size, (1, self.last - halved))] + [(half, (half, half))] * halved
+        for line in chosen:
+            b = _continued(lines.points[:, line], lines), _continued(values[:, line], lines)
+            steps = kernels.distances(flat(b[0][:, :-1]), flat(b[0][:, 1:]), lines.space)
+            stride = float(steps.max(initial=0))
+            for starts, shifts in passes:
+                a = flat(b[0][:, :starts]), flat(b[1][:, :starts])
+                kernels.tally_pairs(a, b, shifts, stride, self.robust, self.rule, tally)
+        return kernels.total(tally)

@@ -1,0 +1,175 @@
+"""One pass over the snapshots, a batch at a time, in memory or as a Dask graph."""
+
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xlscale.arrays import Array
+from xlscale.threads import bands, spread_over, thread_count
+from xlscale.variograms.plans import Plan
+from xlscale.variograms.rules import DIFFERENCES, DISTANCES, PAIRS, PRODUCTS
+from xlscale.variograms.trends import Trend
+
+# When snapshots have to be joined from tiles, chunks are cut back to about this size.
+_JOINED_CHUNK = "32MiB"
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """The sums of a block whose axes are `kept` ones, then pooled ones, then `spatial` ones."""
+
+    plan: Plan
+    trend: Trend | None
+    kept: int
+    spatial: int
+
+    def __call__(self, values: NDArray[Any], mask: NDArray[Any], mean: NDArray[Any]) -> Array:
+        """Sums (kept..., 4, direction, lag). `mask` and `mean` broadcast to `values`."""
+        entries = list(np.ndindex(values.shape[: self.kept]))
+        snapshots = math.prod(values.shape[self.kept : -self.spatial])
+        batches = bands(snapshots, self.plan.batch // math.prod(values.shape[-self.spatial :]))
+        # Each lane adds up its batches as it goes, so memory does not grow with their number.
+        threads = thread_count()
+        lanes = min(len(batches), 1 if len(entries) >= 4 * threads else threads)
+
+        def lane_sums(job: tuple[tuple[int, ...], int]) -> Array:
+            entry, lane = job
+            sums = np.zeros((4, *self.plan.shape))
+            for batch in batches[lane::lanes]:
+                sums += self.plan(self._snapshots(values, mask, mean, entry, batch))
+            return sums
+
+        jobs = list(itertools.product(entries, range(lanes)))
+        # With few jobs, the counters make better use of the threads than the jobs would.
+        sums = spread_over(lane_sums, jobs) if len(jobs) >= threads else list(map(lane_sums, jobs))
+        shape = (*values.shape[: self.kept], lanes, 4, *self.plan.shape)
+        return np.reshape(sums, shape).sum(axis=-4)
+
+    def _snapshots(
+        self,
+        values: NDArray[Any],
+        mask: NDArray[Any],
+        mean: NDArray[Any],
+        entry: tuple[int, ...],
+        batch: slice,
+    ) -> Array:
+        """A batch as float64 (snapshot, y, x), NaN where missing, without mean and trend."""
+        pooled = values.shape[self.kept : -self.spatial]
+
+        def taken(array: NDArray[Any]) -> NDArray[Any]:
+            array = np.broadcast_to(array, values.shape)[entry]
+            if len(pooled) > 1:
+                return array[np.unravel_index(np.arange(batch.start, batch.stop), pooled)]
+            return array[batch] if pooled else array[None]
+
+        snapshots = np.array(taken(values), dtype=float, order="C")
+        np.copyto(snapshots, np.nan, where=np.isinf(snapshots))
+        if not mask.all():
+            np.copyto(snapshots, np.nan, where=~taken(mask))
+        if mean.any():
+            snapshots -= taken(mean)
+        if self.trend is not None:
+            precision = float(np.finfo(values.dtype).eps) if values.dtype.kind == "f" else 0.0
+            self.trend.remove(snapshots.reshape(len(snapshots), -1), precision)
+        return snapshots.reshape(len(snapshots), -1, values.shape[-1])
+
+
+def pooled_sums(
+    field: xr.Variable,
+    mask: xr.Variable | None,
+    plan: Plan,
+    trend: Trend | None,
+    *,
+    spatial: Sequence[Hashable],
+    over: Sequence[Hashable],
+    anomaly: Sequence[Hashable],
+) -> Any:
+    """Sums (kept..., 4, direction, lag), as a Dask array if the field is one."""
+    kept = [dim for dim in field.dims if dim not in (*spatial, *over)]
+    dims = [*kept, *(dim for dim in field.dims if dim in over), *spatial]
+    field = field.transpose(*dims)
+    mask = (xr.Variable((), True) if mask is None else mask).set_dims(dims).transpose(*dims)
+    axes = tuple(dims.index(dim) for dim in anomaly)
+    pooling = Pooling(plan, trend, len(kept), len(spatial))
+    if field.chunks is not None:
+        return _graph(pooling, field.data, mask.data, axes)
+    values, valid = field.values, mask.values
+    return pooling(values, valid, _mean(values, valid, axes))
+
+
+def _mean(values: Any, mask: Any, axes: tuple[int, ...]) -> Any:
+    """The float64 mean of the valid values along `axes`, or zero without any axes."""
+    if not axes:
+        return np.zeros((1,) * values.ndim)
+    valid = np.isfinite(values) & mask
+    total = np.where(valid, values, 0).sum(axis=axes, keepdims=True, dtype=float)
+    return total / np.maximum(valid.sum(axis=axes, keepdims=True), 1)
+
+
+def _graph(pooling: Pooling, values: Any, mask: Any, anomaly: tuple[int, ...]) -> Any:
+    import dask
+    import dask.array as da
+    from dask.graph_manipulation import bind
+
+    outer = values.ndim - pooling.spatial
+    if math.prod(values.numblocks[outer:]) > 1:
+        cuts = ["auto" if size > 1 else -1 for size in values.chunksize[:outer]]
+        values = values.rechunk((*cuts, *[-1] * pooling.spatial), block_size_limit=_JOINED_CHUNK)
+
+    def aligned(array: Any) -> Any:
+        pieces = zip(array.shape, values.chunks, strict=True)
+        chunks = tuple((1,) if size == 1 else chunks for size, chunks in pieces)
+        return (
+            array.rechunk(chunks)
+            if dask.is_dask_collection(array)
+            else da.from_array(array, chunks)
+        )
+
+    mask = aligned(mask)
+    mean = aligned(_mean(values, mask, anomaly))
+    if any(values.numblocks[axis] > 1 for axis in anomaly):
+        # Dask would hold every chunk until the mean is known. They are read again instead.
+        values = bind(values, mean)
+
+    index = tuple(range(values.ndim))
+    added = dict(zip(range(values.ndim, values.ndim + 3), (4, *pooling.plan.shape), strict=True))
+    pooled = index[pooling.kept : outer]
+    sums = da.blockwise(
+        _block_sums,
+        (*index[:outer], *added),
+        # One node of the graph holds the geometry, however many tasks use it.
+        *(dask.delayed(pooling, traverse=False), None),
+        *(values, index, mask, index, mean, index),
+        new_axes=added,
+        adjust_chunks=dict.fromkeys(pooled, 1),
+        concatenate=True,
+        meta=np.empty((0,) * (outer + 3)),
+        token="variogram",
+    )
+    return sums.sum(axis=pooled) if pooled else sums
+
+
+def _block_sums(pooling: Pooling, values: NDArray[Any], mask: NDArray[Any], mean: Array) -> Array:
+    pooled = tuple(range(pooling.kept, values.ndim - pooling.spatial))
+    return np.expand_dims(pooling(values, mask, mean), pooled)
+
+
+def statistics(sums: Any, robust: bool) -> dict[str, Any]:
+    """The semivariance, covariance, pairs and mean distance from sums (..., 4, direction, lag)."""
+    pairs = np.rint(sums[..., PAIRS, :, :])
+    count = np.where(pairs > 0, sums[..., PAIRS, :, :], np.nan)
+    difference = sums[..., DIFFERENCES, :, :] / count
+    if robust:
+        difference = difference**4 / (0.457 + 0.494 / count + 0.045 / count**2)
+    return {
+        "semivariance": difference / 2,
+        "covariance": sums[..., PRODUCTS, :, :] / count,
+        "pairs": pairs.astype(np.int64),
+        "distance": sums[..., DISTANCES, :, :] / count,
+    }

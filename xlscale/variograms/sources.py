@@ -1,0 +1,144 @@
+"""From labelled data to sums: the way that `variogram` and `variogram_map` share."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xlscale import grids
+from xlscale.arrays import Array
+from xlscale.errors import XlscaleError, choose
+from xlscale.results import collect, dimensions
+from xlscale.streaming import streamed
+from xlscale.units import squared
+from xlscale.variograms.options import LacksDirectionError, Request
+from xlscale.variograms.plans import Plan
+from xlscale.variograms.pooling import pooled_sums, statistics
+from xlscale.variograms.trends import Trend
+
+Dims: TypeAlias = Hashable | Sequence[Hashable] | None
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """How a field is made into snapshots: what is pooled, and what is removed first."""
+
+    over: tuple[Hashable, ...]
+    anomaly: tuple[Hashable, ...]
+    detrend: str | None
+
+    @classmethod
+    def parse(
+        cls, data: xr.DataArray | xr.Dataset, over: Dims, anomaly: Dims, detrend: object
+    ) -> "Snapshots":
+        """Check the options against the data."""
+        means = dimensions("anomaly", anomaly, data)
+        if means and all(data.sizes[dim] == 1 for dim in means):
+            raise XlscaleError(
+                f"anomaly={anomaly!r} would remove the mean of one value, which leaves only zeros. "
+                "Leave anomaly out, or give more snapshots."
+            )
+        trend = choose("detrend", detrend, ("mean", "plane", None))
+        return cls(dimensions("over", over, data), means, trend)
+
+    def settings(self, field: xr.DataArray, request: Request) -> dict[str, object]:
+        """What a result records of how it was made."""
+        return {
+            "source_variable": field.name,
+            "estimator": "cressie" if request.robust else "matheron",
+            "over": self.over,
+            "sample_size": int(np.prod([field.sizes[dim] for dim in self.over])),
+            "anomaly": self.anomaly,
+            "detrend": self.detrend or "none",
+        }
+
+    def kept(
+        self, field: xr.DataArray, spatial: Sequence[Hashable], added: Sequence[str]
+    ) -> tuple[list[Hashable], xr.Coordinates]:
+        """The dimensions and coordinates that a result keeps, beside its own `added` names."""
+        for dim in self.over:
+            if dim in spatial:
+                raise XlscaleError(
+                    f"over names {dim!r}, along which the pairs are taken, so it is pooled "
+                    "already. Leave it out: over is for times, members and levels."
+                )
+        kept = [dim for dim in field.dims if dim not in (*spatial, *self.over)]
+        lost = [name for name, coord in field.coords.items() if not set(coord.dims) <= set(kept)]
+        coords = field.drop_vars(lost).coords
+        for name in added:
+            if name in kept or name in coords:
+                raise XlscaleError(
+                    f"The field has its own {name!r}, and the result needs that name. "
+                    f'Rename it first, as in .rename({name}="{name}_of_field").'
+                )
+        return kept, coords
+
+    def statistics(
+        self,
+        field: xr.DataArray,
+        mask: xr.Variable | None,
+        plan: Plan,
+        basis: Callable[[], Array],
+        spatial: Sequence[Hashable],
+        robust: bool,
+    ) -> dict[str, Any]:
+        """The statistics (kept..., direction, lag). A plane is fitted in the terms of `basis`."""
+        trend = Trend(basis() if self.detrend == "plane" else None) if self.detrend else None
+        field, compute = streamed(field, spatial)
+        sums = pooled_sums(
+            field.variable, mask, plan, trend, spatial=spatial, over=self.over, anomaly=self.anomaly
+        )
+        return statistics(sums.compute() if compute else sums, robust)
+
+
+def described(long_name: str, units: object) -> dict[str, str]:
+    """The attributes of one variable of a result."""
+    return {"long_name": long_name} | ({} if units is None else {"units": str(units)})
+
+
+def variance_attributes(long_name: str, field: xr.DataArray) -> dict[str, str]:
+    """The attributes of a variable that is in the field's units, squared."""
+    return described(long_name, squared(field.attrs.get("units")))
+
+
+def over_nodes(tree: xr.DataTree, compute: Callable[[xr.Dataset], Any]) -> xr.DataTree:
+    """The tree with each node that holds data replaced by its result, a Dataset or a DataTree."""
+    results = {
+        "/" if path == "." else path: compute(node.to_dataset())
+        for path, node in tree.subtree_with_keys
+        if node.data_vars
+    }
+    if not results:
+        raise XlscaleError("The DataTree holds no variables. Give one with data in its nodes.")
+    return xr.DataTree.from_dict(results)
+
+
+def over_variables(
+    data: object,
+    grid: grids.GridLike,
+    options: tuple[Dims, Dims, object],
+    compute: Callable[[xr.DataArray, grids.GridLike, Snapshots], Any],
+    gather: Callable[[dict[Hashable, Any]], Any] = collect,
+) -> Any:
+    """Compute a field, or each field of a Dataset or a DataTree, with (over, anomaly, detrend)."""
+    if isinstance(data, xr.DataTree):
+        return over_nodes(data, lambda node: over_variables(node, grid, options, compute, gather))
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        raise XlscaleError(
+            f"A variogram needs a DataArray, Dataset or DataTree, not {type(data).__name__}. "
+            'Wrap bare values, as in xr.DataArray(values, dims=("y", "x")), and pass grid=.'
+        )
+    snapshots = Snapshots.parse(data, *options)
+    if isinstance(data, xr.DataArray):
+        return compute(data, grid, snapshots)
+    results, lacking = {}, None
+    for name, found in grids.fields(data, grid, needs=snapshots.over + snapshots.anomaly).items():
+        try:
+            results[name] = compute(*found, snapshots)
+        except LacksDirectionError as error:
+            lacking = lacking or error
+    if lacking and not results:
+        raise lacking
+    return gather(results)
