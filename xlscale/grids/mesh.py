@@ -123,7 +123,7 @@ class Mesh:
             return cloud.areas(self.points())[np.newaxis]
         if self.kind == "rectilinear" and self.spherical and min(self.shape) > 1:
             return self.radius**2 * cells.band_areas(self.x, self.y, self.periodic[1])
-        across = [self._across(0, 1), self._across(1, 0)]
+        across = [self.cell_side(0, 1), self.cell_side(1, 0)]
         if min(self.shape) > 1:
             (east_x, north_x), (east_y, north_y) = across
             return cells.compact(np.abs(east_x * north_y - north_x * east_y))
@@ -254,7 +254,7 @@ class Mesh:
         length = length[np.isfinite(length)]
         return float(np.median(length)) if length.size else np.nan
 
-    def _across(self, dj: int, di: int) -> Array:
+    def cell_side(self, dj: int, di: int) -> Array:
         """The (east, north) extent of each cell along one axis, from the links on either side."""
         ahead = self._inside(np.stack(self.displacement(dj, di)), dj, di)
         behind = -self._inside(np.stack(self.displacement(-dj, -di)), -dj, -di)
