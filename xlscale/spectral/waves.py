@@ -21,7 +21,7 @@ _POINTS_TO_SURVEY = 2000
 def random_fields(
     mesh: Mesh, x: Array, y: Array, metric: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """`count` fields at the positions (x, y) of a mesh's domain, for an east/north metric tensor."""
+    """`count` fields at positions (x, y) in a mesh's domain, for an east/north metric tensor."""
     if not mesh.spherical:
         return _uniform_field(np.column_stack([x, y]), metric, mesh.period[::-1], count, rng)
     # The sphere cuts through a field that fills space.

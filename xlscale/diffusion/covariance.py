@@ -1,0 +1,204 @@
+"""The covariance B = Σ C Σ that a tensor Dataset describes, and ensembles drawn from it."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import xarray as xr
+
+from xlscale.arrays import Array, Ints
+from xlscale.diffusion.heat import Heat
+from xlscale.diffusion.normalisation import noise_variance
+from xlscale.errors import XlscaleError, whole
+from xlscale.grids import GridLike, Mesh, locate
+from xlscale.tensors import metric_from_axes, read_axes
+
+if TYPE_CHECKING:
+    from xlscale.diffusion.operators import Block, Covariance
+
+
+def covariance_operator(params: xr.Dataset, *, grid: GridLike = None) -> "Covariance":
+    """The covariance matrix of a tensor Dataset, as an operator that is never stored.
+
+    B = Σ C Σ, where Σ holds the standard deviations and C is M Mᵀ scaled to a unit diagonal,
+    with M = exp(½ ∇·ν∇) and ν = g⁻¹/2 (Pannekoucke et al. 2016). The correlation is Gaussian
+    where the tensor is uniform. Nothing flows through a coast or an edge of the grid, so within
+    about one length of these the correlations are broader than the tensor says.
+
+    Parameters
+    ----------
+    params : Dataset
+        ``variance``, with ``major``, ``minor`` and ``angle`` or with ``length_scale``, as `tensor`
+        returns them. A point where any of these is NaN counts as land. Levels and other extra
+        dimensions are independent of each other. Dask arrays are computed.
+    grid : Grid or Dataset, optional
+        The geometry and masks, where the Dataset's own coordinates do not give them.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        B acts on fields shaped like ``params.variance`` and flattened in C order. Its rows and
+        columns are zero on land. ``B.sizes`` gives the dimensions in that order, and ``B.sqrt``
+        is a square operator U with B = U Uᵀ.
+
+    See Also
+    --------
+    simulate : Draw an ensemble from B.
+
+    Examples
+    --------
+    >>> params = xlscale.testbed.circle(length_scale=500, variance=4).params
+    >>> B = xlscale.covariance_operator(params)
+    >>> impulse = np.zeros(241)
+    >>> impulse[100] = 1
+    >>> (B @ impulse)[98:103].round(1)
+    array([3.2, 3.8, 4. , 3.8, 3.2])
+    """
+    from xlscale.diffusion.operators import Covariance, SquareRoot
+
+    state = _State.read(params, grid)
+    return Covariance(SquareRoot(list(state.blocks()), state.template.size), state.template.sizes)
+
+
+def simulate(
+    params: xr.Dataset, members: int = 30, seed: int | None = 0, *, grid: GridLike = None
+) -> xr.DataArray:
+    """Draw an ensemble of errors that have the variance and the tensor of a Dataset.
+
+    Each member is U ζ, where U is the square root from `covariance_operator` and ζ is standard
+    normal. The errors have zero mean: add ``params.field`` to them for an ensemble of states.
+
+    Parameters
+    ----------
+    params : Dataset
+        As for `covariance_operator`.
+    members : int
+        How many to draw.
+    seed : int or None
+        The same seed gives the same members. None gives new ones at each call.
+    grid : Grid or Dataset, optional
+        The geometry and masks, where the Dataset's own coordinates do not give them.
+
+    Returns
+    -------
+    DataArray
+        On ``member`` and the dimensions of `params`, in memory, and NaN on land.
+
+    Examples
+    --------
+    >>> params = xlscale.testbed.circle(length_scale=500, variance=4).params
+    >>> errors = xlscale.simulate(params, members=500)
+    >>> float(errors.var("member").mean().round(0))
+    4.0
+    """
+    count = whole("members", members)
+    rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
+    state = _State.read(params, grid)
+    template = state.template
+    if "member" in template.dims:
+        raise XlscaleError(
+            "The Dataset already has a dimension 'member', which the result needs for itself. "
+            'Rename it, as in params.rename(member="case").'
+        )
+    values = np.full((count, template.size), np.nan)
+    for block in state.blocks():
+        block.draw(values, rng)
+    member = ("member", np.arange(count), {"standard_name": "realization"})
+    units = _root(params["variance"].attrs.get("units"))
+    return xr.DataArray(
+        values.reshape(count, *template.shape),
+        dict(template.coords) | {"member": member},
+        ("member", *template.dims),
+        name="error",
+        attrs={"long_name": "simulated error"} | ({"units": units} if units else {}),
+    )
+
+
+def _root(units: object) -> str | None:
+    """The units whose square a variance has, where they are written as `tensor` writes them."""
+    match = re.fullmatch(r"([^\W\d]+)(?:\^|\*\*)?2|\((.+)\)\^2|(1)", str(units))
+    return match[match.lastindex or 0] if match else None
+
+
+@dataclass(frozen=True)
+class _State:
+    """A tensor Dataset as plain arrays, plane by plane.
+
+    Attributes
+    ----------
+    template
+        The dimensions and coordinates of a field.
+    maps
+        The variance, major, minor and angle, arranged: (plane, 4, ny, nx). NaN on land.
+    entries
+        The index in a flattened field of each point of each plane, as stored: (plane, point).
+    arranged
+        Where each of those points lies in a flattened arranged plane.
+    """
+
+    mesh: Mesh
+    template: xr.DataArray
+    maps: Array
+    entries: Ints
+    arranged: Ints
+
+    @classmethod
+    def read(cls, params: xr.Dataset, grid: GridLike) -> Self:
+        """Check and unpack a Dataset."""
+        axes = read_axes(params)
+        variance = _variance(params)
+        mesh = locate(params, grid)
+        parts = xr.broadcast(variance, *axes, *(params[dim] for dim in mesh.dims))
+        template = parts[0]
+        planar = [mesh.arrange(part).variable.transpose(..., *mesh.dims) for part in parts[:4]]
+        if mesh.mask is not None:
+            planar[0] = planar[0].where(mesh.mask)
+        maps = np.stack([part.values.reshape(-1, *mesh.shape) for part in planar], 1, dtype=float)
+        if not np.isfinite(maps).all(axis=1).any():
+            raise XlscaleError(
+                "No point has both a variance and a length: they are NaN or masked everywhere. "
+                'If .lscale.tensor() left them unresolved, try it with smooth="auto".'
+            )
+        entries = xr.Variable(template.dims, np.arange(template.size).reshape(template.shape))
+        numbers = np.arange(maps[0, 0].size).reshape(planar[0].shape[-len(mesh.dims) :])
+        arranged = mesh.restore(xr.DataArray(numbers, dims=mesh.dims)).values.ravel()
+        stored = entries.transpose(..., *mesh.dims).values.reshape(len(maps), -1)
+        return cls(mesh, template, maps, stored, arranged)
+
+    def blocks(self) -> Iterator["Block"]:
+        """The square root's block for each plane that has a valid point."""
+        from xlscale.diffusion.operators import Block
+
+        known = None
+        for maps, entries in zip(self.maps, self.entries, strict=True):
+            valid = np.isfinite(maps).all(axis=0)
+            if not valid.any():
+                continue
+            axes = np.where(valid, maps[1:], np.nan)
+            if known is None or not np.array_equal(axes, known, equal_nan=True):
+                # M diffuses by ν/2, which has the axes of g with eigenvalues (L/2)² for L⁻².
+                tensor = metric_from_axes(2 / axes[0], 2 / axes[1], axes[2])
+                heat = Heat.on(self.mesh, valid, tensor, correlation=True)
+                known, noise = axes, noise_variance(heat)
+            node = heat.network.node.ravel()[self.arranged]
+            inside = node >= 0
+            spread = np.sqrt(maps[0].ravel()[self.arranged[inside]])
+            yield Block.of(heat, noise, entries[inside], node[inside], spread)
+
+
+def _variance(params: xr.Dataset) -> xr.DataArray:
+    if "variance" not in params:
+        raise XlscaleError(
+            f"The Dataset holds {list(params.data_vars)}, but a covariance needs 'variance' too. "
+            "For a correlation, use params.assign(variance=1.0)."
+        )
+    variance = params["variance"].compute()
+    bad = variance.values[(variance.values < 0) | (variance.values == np.inf)]
+    if bad.size:
+        raise XlscaleError(
+            f"'variance' holds {bad.min():g}, but it must be finite and at least zero, or NaN "
+            "where there is none. Mask such points with params.where(params.variance >= 0)."
+        )
+    return variance

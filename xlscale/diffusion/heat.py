@@ -1,0 +1,205 @@
+"""The solution operator exp(∇·K∇) of the diffusion equation, as a Chebyshev series.
+
+The series needs only the square root of the number of explicit time steps, so its cost grows as
+the length and not as its square. Links far stiffer than the rest, as in the short rows by a pole,
+would still set its degree. Their excess E joins the areas W in an implicit filter instead:
+the operator is exp(-F A), with A the network's Laplacian and F = (W + E/λ)⁻¹. No eigenvalue of
+F A exceeds λ, the bound for the other links, and waves that survive the diffusion barely change.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike, NDArray
+
+from xlscale.arrays import Array, Bools, Ints
+from xlscale.diffusion.lattice import lattice_network
+from xlscale.diffusion.network import Network
+from xlscale.diffusion.triangles import triangle_network
+from xlscale.grids import Mesh
+from xlscale.jit import kernel
+
+# Several fields side by side, (node, field), in single or double precision.
+Columns: TypeAlias = NDArray[np.floating[Any]]
+
+# The stiffness of a link is (L / 2δ)². From here on, factorising all links is the quicker way.
+_STIFFEST = 2000.0
+
+
+class _Filter(NamedTuple):
+    """F on the nodes that have stiff links, as the factors L D Lᵀ of its inverse."""
+
+    slot: Ints  # Each node's place in the factors, or -1.
+    starts: Ints
+    rows: Ints
+    lower: Array
+    pivots: Array
+
+
+@dataclass(frozen=True)
+class Heat:
+    """Diffusion by a tensor K for one unit of time, with no flux through coasts or edges."""
+
+    network: Network
+    bound: float
+    series: Array
+    filter: _Filter
+
+    @classmethod
+    def on(
+        cls,
+        mesh: Mesh,
+        valid: Bools,
+        tensor: tuple[ArrayLike, ArrayLike, ArrayLike],
+        *,
+        correlation: bool = False,
+    ) -> Self:
+        """Build the operator for K = (xx, xy, yy), in km² in the east/north frame.
+
+        K is positive definite or zero, and at least one point is `valid`. With `correlation` the
+        operator is tuned to give a Gaussian of the right length, and otherwise to be a time step.
+        """
+        xx, xy, yy = (np.asarray(part, dtype=float) for part in tensor)
+        build = triangle_network if mesh.kind == "cloud" else lattice_network
+        network = build(mesh, valid, (xx, xy, yy), calibrate=correlation)
+        excess = _excess(network, least=16.0 if correlation else 1.0)
+        rest = np.maximum(network.conductance - excess, 0)
+        rates = np.bincount(network.origins, rest, network.size) / network.area
+        bound = max(2 * float(rates.max()), 1e-12)  # Gershgorin's.
+        # What the series leaves of the shortest waves must be small beside a field's differences.
+        tolerance = min(1e-4, 1e-2 / bound) if correlation else 1e-8
+        return cls(network, bound, _series(bound, tolerance), _factorise(network, excess / bound))
+
+    def diffuse(self, values: Array) -> Array:
+        """Diffuse fields (..., ny, nx). Points that are not valid are ignored, and come out NaN."""
+        node = self.network.node
+        inside = node >= 0
+        planes = values.reshape(-1, *node.shape)
+        copies = np.bincount(node[inside])
+        means = [np.bincount(node[inside], plane[inside]) / copies for plane in planes]
+        result = self._exponential(np.stack(means, axis=1))
+        return np.where(inside, result.T[:, node], np.nan).reshape(values.shape)
+
+    def release(self, amounts: Columns) -> Columns:
+        """The concentrations that amounts put at the nodes diffuse to. This map is symmetric."""
+        concentrations = np.array(amounts, order="C")
+        _apply_filter(concentrations, self.network.area, self.filter)
+        return self._exponential(concentrations)
+
+    def _exponential(self, columns: Columns) -> Columns:
+        """Sum the series in X = 1 - 2 F A / λ by Clenshaw's recurrence."""
+        network = self.network
+        links = network.starts, network.ends, network.conductance, network.area
+        last, before = columns * columns.dtype.type(self.series[-1]), np.zeros_like(columns)
+        work = np.empty((len(self.filter.pivots), columns.shape[1]), columns.dtype)
+        for degree in range(len(self.series) - 2, -1, -1):
+            factors = np.array([self.series[degree], 2 if degree else 1], columns.dtype)
+            _recur(before, last, columns, factors, 2 / self.bound, *links, self.filter, work)
+            last, before = before, last
+        return last
+
+
+def _excess(network: Network, least: float) -> Array:
+    """The conductance of each link above a cap that most of the links stay under."""
+    area = np.minimum(network.area[network.origins], network.area[network.ends])
+    stiffness = network.conductance / area
+    cap = 2 * np.quantile(stiffness, 0.7) if stiffness.size else least
+    return area * np.maximum(stiffness - (cap if least < cap < _STIFFEST else least), 0)
+
+
+def _series(bound: float, tolerance: float) -> Array:
+    """Chebyshev coefficients of exp(λ (x - 1) / 2), scaled so that a constant stays as it is."""
+    terms = 2 * scipy.special.ive(np.arange(20 + 6 * int(np.sqrt(bound))), bound / 2)
+    terms[0] /= 2
+    terms = terms[np.cumsum(terms[::-1])[::-1] > tolerance]
+    return terms / terms.sum()
+
+
+def _factorise(network: Network, excess: Array) -> _Filter:
+    stiff = excess > 0
+    nodes, first = np.unique(network.origins[stiff], return_inverse=True)
+    slot = np.full(network.size, -1)
+    if not nodes.size:
+        return _Filter(slot, np.zeros(1, np.int64), nodes, np.empty(0), np.empty(0))
+    second = np.searchsorted(nodes, network.ends[stiff])
+    links = scipy.sparse.csc_array((excess[stiff], (first, second)), shape=(len(nodes),) * 2)
+    matrix = scipy.sparse.diags_array(network.area[nodes] + links.sum(axis=0)) - links
+    factors = scipy.sparse.linalg.splu(
+        matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
+    slot[nodes] = factors.perm_c
+    lower = scipy.sparse.tril(factors.L, k=-1, format="csc")
+    starts, rows = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+    return _Filter(slot, starts, rows, lower.data, factors.U.diagonal())
+
+
+@kernel
+def _recur(
+    before: Columns,
+    last: Columns,
+    source: Columns,
+    factors: Columns,
+    rate: float,
+    starts: Ints,
+    ends: Ints,
+    conductance: Array,
+    area: Array,
+    stiff: _Filter,
+    work: Columns,
+) -> None:
+    """Replace `before` by c source + m X last - before, where `factors` is (c, m)."""
+    real, width = before.dtype.type, before.shape[1]
+    c, m = factors
+    work[:] = 0
+    for node in range(len(area)):
+        own, result, slot = last[node], before[node], stiff.slot[node]
+        for k in range(width):
+            result[k] = c * source[node, k] + m * own[k] - result[k]
+        inflow = result if slot < 0 else work[slot]
+        scale = m * rate / (area[node] if slot < 0 else 1.0)
+        for link in range(starts[node], starts[node + 1]):
+            weight, other = real(scale * conductance[link]), last[ends[link]]
+            for k in range(width):
+                inflow[k] += weight * (other[k] - own[k])
+    _solve(stiff, work)
+    for node, slot in enumerate(stiff.slot):
+        if slot >= 0:
+            for k in range(width):
+                before[node, k] += work[slot, k]
+
+
+@kernel
+def _apply_filter(columns: Columns, area: Array, stiff: _Filter) -> None:
+    """Multiply by F, in place."""
+    width = columns.shape[1]
+    work = np.empty((len(stiff.pivots), width), columns.dtype)
+    for node, slot in enumerate(stiff.slot):
+        if slot >= 0:
+            for k in range(width):
+                work[slot, k] = columns[node, k]
+    _solve(stiff, work)
+    for node, slot in enumerate(stiff.slot):
+        for k in range(width):
+            columns[node, k] = work[slot, k] if slot >= 0 else columns[node, k] / area[node]
+
+
+@kernel
+def _solve(stiff: _Filter, work: Columns) -> None:
+    """Solve with L D Lᵀ, in place. SciPy's own solver is many times slower on many columns."""
+    real, width = work.dtype.type, work.shape[1]
+    for column in range(len(work)):
+        own = work[column]
+        for entry in range(stiff.starts[column], stiff.starts[column + 1]):
+            weight, other = real(stiff.lower[entry]), work[stiff.rows[entry]]
+            for k in range(width):
+                other[k] -= weight * own[k]
+    for column in range(len(work) - 1, -1, -1):
+        own, scale = work[column], real(1 / stiff.pivots[column])
+        for k in range(width):
+            own[k] *= scale
+        for entry in range(stiff.starts[column], stiff.starts[column + 1]):
+            weight, other = real(stiff.lower[entry]), work[stiff.rows[entry]]
+            for k in range(width):
+                own[k] -= weight * other[k]

@@ -1,0 +1,127 @@
+"""The variance that diffusion gives to white noise, which the model must divide out.
+
+It is the sum of the squared responses to a basis of sources, one for each node. Two facts cut that
+to about a hundred diffusions, whatever the grid and the length:
+
+- Responses are smooth, so a small patch of nodes can act as one source. The few percent of
+  the variance that come from differences inside the patches are estimated from random noise.
+- Sources a few lengths apart hardly overlap, so all the patches of one colour go in together.
+
+Patches and colours follow the links, so they respect coasts and the local ellipse.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from xlscale.arrays import Array, Bools, Ints
+from xlscale.diffusion.heat import Columns, Heat
+from xlscale.diffusion.network import Network
+from xlscale.jit import kernel
+from xlscale.threads import bands, spread_over
+
+BATCH = 32
+
+# In Daley lengths along the links: between the centres of patches, and between those of a colour.
+_PATCH_SPACING = 0.6
+_COLOUR_SPACING = 4.2
+# Past this many colours the spacing shrinks, so that a rough tensor field cannot ask for no end.
+_USUAL_COLOURS = 96
+# Up to this many nodes, each is a source on its own and the result is exact.
+_EXACT_SIZE = 1024
+
+
+def noise_variance(heat: Heat) -> Array:
+    """The diagonal of S W S, where S is `heat.release` and W holds the areas."""
+    network = heat.network
+    if network.size <= _EXACT_SIZE:
+        return np.square(heat.release(np.diag(np.sqrt(network.area)))).sum(axis=1)
+
+    rng = np.random.default_rng(0)
+    everyone = np.ones(network.size, dtype=bool)
+    links = network.starts, network.ends, network.length
+    owner, offset = _scatter(*links, everyone, _PATCH_SPACING)
+    patch = np.unique(owner, return_inverse=True)[1]
+    colours = _colour(network, patch, offset)
+    signs = rng.choice([-1.0, 1.0], len(colours))
+    amount = network.area * (signs / np.sqrt(np.bincount(patch, network.area)))[patch]
+    # A faint background keeps the tails of the responses clear of slow subnormal numbers.
+    background = (1e-10 * amount * rng.standard_normal(network.size)).astype(np.float32)
+
+    def coloured(batch: slice) -> Columns:
+        chosen = colours[patch, None] == np.arange(batch.start, batch.start + BATCH)
+        return np.where(chosen, amount.astype(np.float32)[:, None], background[:, None])
+
+    def squares(sources: Callable[[], Columns]) -> Array:
+        response = heat.release(sources())
+        return np.einsum("ik,ik->i", response, response, dtype=float)
+
+    jobs = [functools.partial(coloured, batch) for batch in bands(colours.max() + 1, BATCH)]
+    if len(colours) < network.size:
+        jobs.append(functools.partial(_noise_within, patch, network.area, rng))
+    return np.sum(spread_over(squares, jobs), axis=0)
+
+
+def _noise_within(patch: Ints, area: Array, rng: np.random.Generator) -> Columns:
+    """White noise less its mean in each patch, scaled so that its squares add up to a variance."""
+    noise = rng.integers(0, 2, (len(area), BATCH), dtype=np.int8) - np.float32(0.5)
+    noise *= np.sqrt(4 * area / BATCH)[:, None]
+    members = scipy.sparse.csr_array(
+        (np.ones_like(area, np.float32), (patch, np.arange(len(area))))
+    )
+    means = (members @ noise)[patch]
+    means *= (area / np.bincount(patch, area)[patch])[:, None]
+    return noise - means
+
+
+def _colour(network: Network, patch: Ints, offset: Array) -> Ints:
+    """Colour the patches, so that those of one colour are far apart."""
+    links = _between_patches(network, patch, offset)
+    colours = np.full(patch.max() + 1, -1)
+    colour = 0
+    while (waiting := colours < 0).any():
+        spacing = _COLOUR_SPACING * 0.98 ** max(0, colour - _USUAL_COLOURS)
+        owner, _ = _scatter(*links, waiting, spacing)
+        colours[owner == np.arange(len(owner))] = colour
+        colour += 1
+    return colours
+
+
+def _between_patches(network: Network, patch: Ints, offset: Array) -> tuple[Ints, Ints, Array]:
+    """The links between patches that touch, with the shortest way from centre to centre."""
+    count, origins = patch.max() + 1, network.origins
+    crossing = patch[origins] != patch[network.ends]
+    first, second = origins[crossing], network.ends[crossing]
+    pairs, index = np.unique(patch[first] * count + patch[second], return_inverse=True)
+    length = np.full(len(pairs), np.inf)
+    np.minimum.at(length, index, offset[first] + network.length[crossing] + offset[second])
+    return np.searchsorted(pairs, np.arange(count + 1) * count), pairs % count, length
+
+
+@kernel
+def _scatter(
+    starts: Ints, ends: Ints, length: Array, eligible: Bools, spacing: float
+) -> tuple[Ints, Array]:
+    """Pick eligible nodes at least `spacing` apart. Return each node's nearest, and how far."""
+    size = len(eligible)
+    owner, distance = np.full(size, -1), np.full(size, spacing)
+    queue, queued = np.empty(size, np.int64), np.zeros(size, np.bool_)
+    for centre in range(size):
+        if owner[centre] >= 0 or not eligible[centre]:
+            continue
+        owner[centre], distance[centre], queue[0] = centre, 0.0, centre
+        head, tail = 0, 1
+        while head < tail:
+            node = queue[head % size]
+            queued[node] = False
+            head += 1
+            for link in range(starts[node], starts[node + 1]):
+                other, way = ends[link], distance[node] + length[link]
+                if way < distance[other] * (1 - 1e-6):
+                    owner[other], distance[other] = centre, way
+                    if not queued[other]:
+                        queue[tail % size], queued[other] = other, True
+                        tail += 1
+    return owner, distance

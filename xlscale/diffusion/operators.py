@@ -1,0 +1,101 @@
+"""The covariance model as SciPy linear operators. Imported late, as they are slow to load."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from xlscale.arrays import Array, Ints
+from xlscale.diffusion.heat import Heat
+from xlscale.diffusion.normalisation import BATCH
+from xlscale.threads import bands, spread_over
+
+
+@dataclass(frozen=True)
+class Block:
+    """The part of the square root that belongs to one horizontal plane: output · S · control.
+
+    `control` turns entries of a state vector into amounts at the nodes, S diffuses them, and
+    `output` scales them to the wanted variance and puts them at the entries `points`.
+    """
+
+    heat: Heat
+    points: Ints
+    control: scipy.sparse.csr_array
+    output: scipy.sparse.csr_array
+
+    @classmethod
+    def of(cls, heat: Heat, noise_variance: Array, points: Ints, node: Ints, spread: Array) -> Self:
+        """Build it from the entry, the node and the standard deviation of each valid point."""
+        nodes, first = np.unique(node, return_index=True)
+        shape = len(nodes), len(points)
+        control = scipy.sparse.csr_array((np.sqrt(heat.network.area), (nodes, first)), shape)
+        scale = spread / np.sqrt(noise_variance[node])
+        output = scipy.sparse.csr_array((scale, (np.arange(len(points)), node)), shape[::-1])
+        return cls(heat, points, control, output)
+
+    def apply(self, columns: Array, transposed: bool) -> Array:
+        """Multiply the plane's rows of some state vectors by the block, or by its transpose."""
+        if transposed:
+            return self.control.T @ self.heat.release(self.output.T @ columns)
+        return self.output @ self.heat.release(self.control @ columns)
+
+    def draw(self, members: Array, rng: np.random.Generator) -> None:
+        """Fill this plane's entries of the state vectors `members` with random errors."""
+        streams = rng.spawn(len(members))
+
+        def fill(batch: slice) -> None:
+            noise = [stream.standard_normal(len(self.points)) for stream in streams[batch]]
+            members[batch, self.points] = self.apply(np.stack(noise, axis=1), False).T
+
+        spread_over(fill, bands(len(members), BATCH // 2))
+
+
+class SquareRoot(LinearOperator):  # type: ignore[misc]
+    """A square matrix U with B = U Uᵀ. It turns white noise into errors of covariance B."""
+
+    def __init__(self, blocks: Sequence[Block], size: int, transposed: bool = False) -> None:
+        super().__init__(np.dtype(float), (size, size))
+        self._blocks = blocks
+        self._transposed = transposed
+
+    def _matmat(self, columns: NDArray[Any]) -> NDArray[Any]:
+        columns = columns.toarray() if scipy.sparse.issparse(columns) else np.asarray(columns)
+        if np.iscomplexobj(columns):
+            return self._matmat(columns.real) + 1j * self._matmat(columns.imag)
+        result = np.zeros(columns.shape)
+
+        def fill(job: tuple[Block, slice]) -> None:
+            block, batch = job
+            own = columns[block.points, batch].astype(float, copy=False)
+            result[block.points, batch] = block.apply(own, self._transposed)
+
+        batches = bands(columns.shape[1], BATCH // 2)
+        spread_over(fill, [(block, batch) for block in self._blocks for batch in batches])
+        return result
+
+    def _adjoint(self) -> "SquareRoot":
+        return SquareRoot(self._blocks, self.shape[0], not self._transposed)
+
+    _transpose = _adjoint
+
+
+class Covariance(LinearOperator):  # type: ignore[misc]
+    """The matrix B, with its square root `sqrt` and the `sizes` of the state's dimensions."""
+
+    def __init__(self, sqrt: SquareRoot, sizes: Mapping[Hashable, int]) -> None:
+        super().__init__(sqrt.dtype, sqrt.shape)
+        self.sqrt = sqrt
+        self.sizes = dict(sizes)
+
+    def _matmat(self, columns: NDArray[Any]) -> NDArray[Any]:
+        return self.sqrt.matmat(self.sqrt.T.matmat(columns))
+
+    def _adjoint(self) -> Self:
+        return self
+
+    _transpose = _adjoint
