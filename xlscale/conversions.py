@@ -115,8 +115,8 @@ def convert(
             lambda node: convert(node, to, source=source, radius=radius) if node else node
         )
     if isinstance(length, xr.Dataset):
-        lengths = length[[name for name in _LENGTH_VARIABLES if name in length] or list(length)]
-        converted = {name: _convert(lengths[name], to, source, radius) for name in lengths}
+        names = [name for name in length if name in _LENGTH_VARIABLES] or list(length)
+        converted = {name: _convert(length[name], to, source, radius) for name in names}
         return xr.Dataset(converted, attrs={KIND: "length_scale"})
     if isinstance(length, xr.DataArray):
         return _convert(length, to, source, radius)

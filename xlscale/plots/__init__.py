@@ -1,1 +1,5 @@
 """Pictures of results."""
+
+from xlscale.plots.dispatch import plot
+
+__all__ = ["plot"]

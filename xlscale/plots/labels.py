@@ -1,10 +1,12 @@
 """Text for titles and axes, from what a result says of itself."""
 
+import textwrap
 from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 
 _NO_UNITS = ("", "1", "none", "nondimensional", "dimensionless")
 
@@ -12,6 +14,19 @@ _NO_UNITS = ("", "1", "none", "nondimensional", "dimensionless")
 def literal(text: object) -> str:
     """Escape a user's text, so that Matplotlib does not read a pair of ``$`` as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def wrapped(text: str, width: int) -> str:
+    """Break a label into lines of about `width` characters."""
+    return textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False)
+
+
+def set_title(ax: Axes, title: str) -> None:
+    """Give a panel its title, in as many lines as its width needs."""
+    inches = ax.get_position().width * ax.figure.figure.get_figwidth()
+    # A line may break after a comma only, so that "level = 500 hPa" stays together.
+    pieces = ", ".join(piece.replace(" ", "\0") for piece in title.split(", "))
+    ax.set_title(wrapped(pieces, max(24, int(12 * inches))).replace("\0", " "), fontsize="medium")
 
 
 def with_units(name: object, units: object) -> str:

@@ -46,9 +46,9 @@ def facets(result: Data, own: Collection[Hashable], name: Hashable = "") -> list
             f"The dimensions {_sizes(result, extra)} would need {count} panels, and a figure holds "
             f"{MOST_PANELS}. Select first, as in result{_selector(result, extra)}.lscale.plot()."
         )
-    named = [dim for dim in extra if result.sizes[dim] > 1 or dim == "direction"]
-    if "direction" in result.coords and result["direction"].ndim == 0:
-        named.append("direction")
+    named = [key for key, coordinate in result.coords.items() if _is_selection(coordinate)]
+    named += [dim for dim in extra if result.sizes[dim] > 1 or dim in result.coords]
+    named.sort(key=lambda dim: dim == "direction")
     labelled = result.assign_coords({d: result[d] for d in extra if d not in result.coords})
     found = []
     for positions in itertools.product(*(range(result.sizes[dim]) for dim in extra)):
@@ -56,6 +56,15 @@ def facets(result: Data, own: Collection[Hashable], name: Hashable = "") -> list
         parts = [literal(name), selection(labelled.isel(index), named)]
         found.append(Facet(result.isel(index), ", ".join(filter(None, parts)), index))
     return found
+
+
+def _is_selection(coordinate: xr.DataArray) -> bool:
+    """Whether a coordinate is what ``.sel`` left of a direction, a level or a time."""
+    vertical = "positive" in coordinate.attrs or coordinate.attrs.get("axis") == "Z"
+    # A forecast has both times, and the one that it is valid for says more.
+    started = coordinate.attrs.get("standard_name") == "forecast_reference_time"
+    timed = coordinate.dtype.kind == "M" and not started
+    return coordinate.ndim == 0 and (coordinate.name == "direction" or vertical or timed)
 
 
 def _sizes(result: xr.DataArray | xr.Dataset, dims: Sequence[Hashable]) -> str:
@@ -87,18 +96,51 @@ def make_axes(
     """Give `count` axes and their figure: the caller's `ax`, or new ones of `size` inches each."""
     if ax is not None:
         return _given_axes(count, ax)
-    if count > MOST_PANELS:
+    return _new_axes(range(count), columns or _columns(count), size)
+
+
+def make_groups(
+    groups: Sequence[Sequence[Facet[Any]]], ax: AxesLike, size: tuple[float, float]
+) -> tuple[Figure, list[list[Axes]]]:
+    """As `make_axes`, for several variables. Each starts a row, to keep by its colour bar."""
+    counts = [len(group) for group in groups]
+    if ax is not None:
+        figure, axes = _given_axes(sum(counts), ax)
+    elif max(counts) == 1:
+        figure, axes = _new_axes(
+            range(len(counts)), _columns(len(counts)), (size[0] + 0.8, size[1])
+        )
+    else:
+        directions = len({facet.index.get("direction") for facet in max(groups, key=len)})
+        columns = _columns(max(counts))
+        if directions > 1:
+            columns = directions * max(1, columns // directions)
+        starts = np.cumsum([0, *(math.ceil(count / columns) * columns for count in counts)])
+        places = [start + i for start, n in zip(starts, counts, strict=False) for i in range(n)]
+        figure, axes = _new_axes(places, columns, size)
+    remaining = iter(axes)
+    return figure, [list(itertools.islice(remaining, count)) for count in counts]
+
+
+def _columns(count: int) -> int:
+    return count if count <= 3 else math.ceil(math.sqrt(count))
+
+
+def _new_axes(
+    places: Sequence[int], columns: int, size: tuple[float, float]
+) -> tuple[Figure, list[Axes]]:
+    if len(places) > MOST_PANELS:
         raise XlscaleError(
-            f"The result would need {count} panels, and a figure holds {MOST_PANELS}. Plot fewer "
-            "variables, as in result[name].lscale.plot(), or select with result.sel(...)."
+            f"The result would need {len(places)} panels, and a figure holds {MOST_PANELS}. Plot "
+            "fewer variables, as in result[name].lscale.plot(), or select with result.sel(...)."
         )
     # Importing pyplot chooses a backend, which a caller with axes of their own may not want.
     import matplotlib.pyplot as plt
 
-    columns = columns or (count if count <= 3 else math.ceil(math.sqrt(count)))
-    rows = math.ceil(count / columns)
-    figure = plt.figure(figsize=(columns * size[0], rows * size[1]), layout="compressed")
-    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    rows = places[-1] // columns + 1
+    inches = (columns * size[0] + 0.6, rows * size[1] + 0.2)
+    figure = plt.figure(figsize=inches, layout="compressed")
+    return figure, [figure.add_subplot(rows, columns, int(place) + 1) for place in places]
 
 
 def _given_axes(count: int, ax: AxesLike) -> tuple[Figure, list[Axes]]:
