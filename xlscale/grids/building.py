@@ -27,11 +27,13 @@ def build(
     dims = tuple(sizes) if len(sizes) == 1 else _y_then_x(x, y, tuple(sizes), layout, labels)
     shape = (sizes[dims[0]] if len(dims) == 2 else 1, sizes[dims[-1]])
     steps = [_forward(labels.get(dim)) for dim in dims]
+    along_x, along_y = (compact(np.atleast_2d(v.set_dims(dims).data)) for v in (x, y))
     mesh = Mesh(
         dims,
         "curvilinear" if len(dims) == 2 else "line",
         shape,
-        *(compact(np.atleast_2d(values.set_dims(dims).data)) for values in (x, y)),
+        along_x,
+        along_y,
         spherical=layout.system in (System.SPHERE, System.ROTATED),
         radius=layout.radius,
         forward=(steps[0] if len(dims) == 2 else 1, steps[-1]),

@@ -71,11 +71,13 @@ def how_to_pass_a_grid(x: object, y: object) -> str:
 
 
 def _half_a_grid(layout: Layout, field: xr.DataArray) -> bool:
-    """Whether a lone axis would pass off as a transect a field that has a second axis."""
+    """Whether one axis would pass off as a transect a field that has a second axis."""
+    if layout.stated or len(layout.dims) == 2:
+        return False
     own = field.coords.variables
+    is_axis = len(layout.names) == 1 or names.axis_of(layout.dims[0], own) is not None
     others = (dim for dim in field.dims if dim not in layout.dims and field.sizes[dim] > 1)
-    lone = len(layout.names) == 1 and layout.doubt > 0 and layout.family is None
-    return lone and any(names.axis_of(dim, own) for dim in others)
+    return is_axis and any(names.axis_of(dim, own) for dim in others)
 
 
 def _rank(

@@ -86,7 +86,7 @@ def spacing(points: Array) -> float:
 
 
 def _known(points: Array) -> Bools:
-    return np.isfinite(points).all(axis=1)
+    return np.isfinite(points.sum(axis=1))
 
 
 def _tree(points: Array) -> "scipy.spatial.KDTree":

@@ -21,7 +21,7 @@ _NAMES = {
     (System.PLANE, "x"): re.compile(r"x|xc|easting|distance|dist|along_track"),
     (System.PLANE, "y"): re.compile(r"y|yc|northing"),
 }
-_BOUNDS = re.compile(r"\w+_(bnds|bounds|vertices|b)|(bounds|vertices)_\w+")
+_BOUNDS = re.compile(r"\w+_(bnds|bounds|vertices)|(lon|lat)_b|(bounds|vertices)_\w+")
 
 
 class _Coordinate(NamedTuple):

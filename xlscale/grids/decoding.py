@@ -18,14 +18,16 @@ def decode(field: xr.DataArray) -> xr.DataArray:
     """
     if field.dtype.kind not in "fiu":
         raise XlscaleError(
-            f"{_called(field)} holds {field.dtype} values, and real numeric ones are needed. Choose another "
-            "variable, or convert this one with da.astype(float)."
+            f"{_called(field)} holds {field.dtype} values, and real numeric ones are needed. "
+            "Choose another variable, or convert this one with da.astype(float)."
         )
     refuse_empty(field)
     variable = decoded(field.variable)
     if variable is field.variable:
         return field
-    return xr.DataArray(variable, coords=field.coords, name=field.name)
+    result = xr.DataArray(variable, coords=field.coords, name=field.name)
+    result.encoding = variable.encoding
+    return result
 
 
 def refuse_empty(field: xr.DataArray) -> None:
@@ -33,9 +35,9 @@ def refuse_empty(field: xr.DataArray) -> None:
     for dim, size in field.sizes.items():
         if size == 0:
             raise XlscaleError(
-                f"{_called(field)} is empty: its dimension {dim!r} has length 0. A slice selects nothing "
-                "if it lies outside the coordinate or runs against its order. On a descending "
-                f"coordinate, write da.sel({{{dim!r}: slice(high, low)}})."
+                f"{_called(field)} is empty: its dimension {dim!r} has length 0. A slice selects "
+                "nothing if it lies outside the coordinate or runs against its order. On a "
+                f"descending coordinate, write da.sel({{{dim!r}: slice(high, low)}})."
             )
 
 

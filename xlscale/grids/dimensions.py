@@ -65,16 +65,10 @@ def vertical_of(
             f"usual name, as in da.rename({{{next(iter(found or dims), 'k')!r}: 'level'}})."
         )
     dim = found[0]
-    along = _levels_along(dim, field, variables)
-    if not along:
-        return Vertical(dim, np.arange(field.sizes[dim], dtype=np.float64), "levels")
-    coordinate = next((each for each in along if text(each, "units")), along[0])
-    levels = decoded(coordinate).to_numpy().astype(np.float64)
-    if not text(coordinate, "units"):
-        # Numbered levels keep their numbers, so that a selection of them keeps its gaps.
-        numbered = np.array_equal(levels, levels.round())
-        return Vertical(dim, levels if numbered else np.arange(float(levels.size)), "levels")
-    return Vertical(dim, levels, text(coordinate, "units"))
+    for coordinate in _levels_along(dim, field, variables):
+        if units := text(coordinate, "units"):
+            return Vertical(dim, decoded(coordinate).to_numpy().astype(np.float64), units)
+    return Vertical(dim, np.arange(field.sizes[dim], dtype=np.float64), "levels")
 
 
 def _is_pressure(dim: Hashable, field: xr.DataArray) -> bool:

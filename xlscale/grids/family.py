@@ -54,6 +54,8 @@ class Family:
         Tells from the global attributes whether `xy` are on a plane, where they may not be.
     synonyms
         Groups of names that output and grid files give to one dimension.
+    nominal
+        Its 1-D longitudes, which are not the true ones on a tripolar grid.
     metrics
         A pattern for the other variables that describe the grid and are not fields.
     radians, km_per_unit
@@ -72,6 +74,7 @@ class Family:
     points_of: Callable[[xr.DataArray], str | None] | None = None
     is_planar: Callable[[Mapping[Any, Any]], bool] | None = None
     synonyms: tuple[frozenset[str], ...] = ()
+    nominal: frozenset[str] = frozenset()
     metrics: str = ""
     radians: bool = False
     km_per_unit: float = 1e-3

@@ -1,6 +1,6 @@
 """The public description of the grids of a file."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Literal
 
@@ -9,7 +9,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlscale.errors import XlscaleError, positive
+from xlscale.grids.decoding import decoded
+from xlscale.grids.layout import degrees_per_unit
 from xlscale.grids.names import listed
+from xlscale.grids.positions import latitudes
 from xlscale.grids.report import report
 from xlscale.grids.source import Source
 from xlscale.grids.sphere import EARTH_RADIUS
@@ -103,12 +106,12 @@ class Grid:
     @classmethod
     def cartesian(
         cls,
-        x: Hashable,
-        y: Hashable | None = None,
+        x: str,
+        y: str | None = None,
         dx: float | None = None,
         dy: float | None = None,
         units: str | None = None,
-        periodic: Hashable | Iterable[Hashable] = (),
+        periodic: str | Iterable[str] = (),
         *,
         mask: xr.DataArray | None = None,
         transect: bool | None = None,
@@ -152,7 +155,7 @@ class Grid:
             raise XlscaleError(f"dy={dy!r} needs a dimension: Grid.cartesian(x={x!r}, y='j', ...).")
         steps = (("dx", dx), ("dy", dx if dy is None else dy))[: len(axes)]
         several = isinstance(periodic, Iterable) and not isinstance(periodic, str)
-        wraps = tuple(periodic) if several else (periodic,)  # type: ignore[arg-type]
+        wraps = tuple(periodic) if several else (str(periodic),)
         if not set(wraps) <= set(axes):
             raise XlscaleError(
                 f"periodic lists {listed(wraps)}, and it needs names among the grid's dimensions "
@@ -198,6 +201,11 @@ class Grid:
           latitude: shape ()
         """
         pair = _coordinate("lon", lon), _coordinate("lat", lat)
+        if not any(isinstance(each, str) or each.ndim for each in pair):
+            raise XlscaleError("Grid.spherical needs an array for lon or for lat, not two numbers.")
+        if not isinstance(pair[1], str):
+            values = xr.DataArray(pair[1]).variable
+            latitudes(decoded(values).to_numpy() * degrees_per_unit(values), "lon", "lat")
         return cls._of(
             Spherical(*pair, positive("radius", radius), transect, _checked_mask(mask)), ()
         )

@@ -40,8 +40,8 @@ class Layout:
         Ranks the layouts of one system. Of two with equal doubt, neither is preferred.
     stagger
         Dimensions of the variables across which the points lie halfway, with their new names.
-    labelled
-        Whether results should carry the variables as coordinates. Made-up positions are not.
+    stated
+        Whether the user gave it, so that it was not detected.
     """
 
     system: System
@@ -54,7 +54,7 @@ class Layout:
     family: Family | None = None
     points: Points | None = None
     stagger: Mapping[Hashable, Hashable] = field(default_factory=dict)
-    labelled: bool = True
+    stated: bool = False
     radius: float = EARTH_RADIUS
     periodic: tuple[Hashable, ...] = ()
     transect: bool | None = None

@@ -109,11 +109,15 @@ def find_vertical(
     field: xr.DataArray, grid: GridLike = None, exclude: Collection[Hashable] = ()
 ) -> Vertical:
     """The field's vertical dimension and levels. It needs no horizontal grid."""
-    given = _as_grid(grid)
-    variables = {}
-    for source in reversed(given._sources if given else ()):
-        variables |= {name: v for name, v in source.variables.items() if name != field.name}
-    return vertical_of(field, variables | dict(field.coords.variables), exclude)
+    given, own = _as_grid(grid), field.coords.variables
+    variables = dict(own)
+    for source in given._sources if given else ():
+        for name, variable in source.variables.items():
+            if variable.ndim == 1 and name not in variables and name != field.name:
+                dim = variable.dims[0]
+                if dim not in own or own[dim].equals(source.variables.get(dim)):
+                    variables[name] = variable
+    return vertical_of(field, variables, exclude)
 
 
 def _as_grid(grid: object) -> Grid | None:
@@ -167,6 +171,6 @@ def _unrelated(grid: Grid, field: xr.DataArray) -> str:
     sizes = {d: n for s in grid._sources for v in s.variables.values() for d, n in v.sizes.items()}
     return (
         f"The grid's shape does not match the field's: the grid has the dimensions {sizes}, and "
-        f"the field {dict(field.sizes)}. Pass the grid of this field, or, if only the names differ, "
-        "rename them: grid=grid.rename({'old': 'new'})."
+        f"the field {dict(field.sizes)}. Pass the grid of this field or, if only the names "
+        "differ, rename them: grid=grid.rename({'old': 'new'})."
     )

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from functools import reduce
 from operator import and_
 
+import numpy as np
 import xarray as xr
 
 from xlscale.errors import XlscaleError
@@ -12,6 +13,9 @@ from xlscale.grids.decoding import decoded
 from xlscale.grids.family import Family, Points
 from xlscale.grids.layout import Layout
 from xlscale.grids.source import Source, staggered
+
+# Bytes above which a mask, such as the wet cells of a long run, is left in its file.
+_LARGE = 2**27
 
 
 def find_masks(
@@ -38,7 +42,10 @@ def combined(masks: Sequence[xr.Variable]) -> xr.Variable | None:
 
 def _valid(mask: xr.Variable) -> xr.Variable:
     """Packed masks decode to nearly 0 and 1, and a count of wet levels is 1 or more."""
-    valid = decoded(mask).to_base_variable() > 0.5
+    mask = decoded(mask).to_base_variable()
+    if mask.nbytes > _LARGE and mask.chunks is None and not mask._in_memory:
+        mask = mask.chunk("auto")
+    valid = mask > 0.5
     valid.attrs = {}
     return valid
 
@@ -107,7 +114,7 @@ def _on_field(
     for dim in mask.dims:
         if dim in horizontal:
             continue
-        if mask.sizes[dim] == 1 and not (dim in field.dims and names.is_vertical(dim, {})):
+        if mask.sizes[dim] == 1:
             mask = mask.isel({dim: 0})
             continue
         try:
@@ -139,7 +146,7 @@ def _match_entries(
             return matched
     elif parent is None or dim not in parent.dims:
         # The field never had this dimension: it is of the surface, or holds for all times.
-        return mask.any(dim) if vertical else mask.all(dim)
+        return mask.any([dim]) if vertical else mask.all([dim])
     raise XlscaleError(
         f"The mask {name!r} changes along {dim!r}, and no label says which of its "
         f"{mask.sizes[dim]} entries belong to the field. {matching.CUT_TOGETHER}"
@@ -154,10 +161,14 @@ def _match_levels(
     for name, depths in source.variables.items():
         if label is None or dim not in depths.dims or depths.size != mask.sizes[dim]:
             continue
-        if names.is_vertical(name, source.variables) and depths.dtype.kind == "f":
-            index = matching.look_up(label.to_numpy().ravel(), depths.to_numpy().ravel())
-            if index is not None:
-                mask = mask.isel({dim: index if label.ndim else index[0]})
-                return matching.renamed(mask, {dim: theirs})
+        if not names.is_vertical(name, source.variables) or depths.dtype.kind not in "fiu":
+            continue
+        values = depths.to_numpy().ravel()
+        index = matching.look_up(label.to_numpy().ravel(), values)
+        # Numbers that only count the levels may equal a depth by chance.
+        if index is not None and not (np.diff(values) == 1).all():
+            return matching.renamed(
+                mask.isel({dim: index if label.ndim else index[0]}), {dim: theirs}
+            )
     same_number = field.sizes.get(theirs) == mask.sizes[dim]
     return matching.renamed(mask, {dim: theirs}) if same_number else None

@@ -130,6 +130,17 @@ class Mesh:
         width = np.hypot(*across[self.shape[1] == 1])
         return cells.compact(width if self.kind == "line" else width**2)
 
+    def cell_side(self, dj: int, di: int) -> Array:
+        """The (east, north) extent of each cell along one axis, from the links on either side."""
+        ahead = self._inside(np.stack(self.displacement(dj, di)), dj, di)
+        behind = -self._inside(np.stack(self.displacement(-dj, -di)), -dj, -di)
+        ahead = np.where(np.isnan(ahead), behind, ahead)
+        behind = np.where(np.isnan(behind), ahead, behind)
+        extent = np.nan_to_num(ahead + behind) / 2
+        if self.kind == "line":  # A bend does not shorten a line.
+            extent[0], extent[1] = np.nan_to_num(np.hypot(*ahead) + np.hypot(*behind)) / 2, 0.0
+        return extent
+
     def spacing(self) -> float:
         """The typical km between neighbours: the geometric mean of `spacings`."""
         known = [step for step in self.spacings() if np.isfinite(step)]
@@ -170,13 +181,14 @@ class Mesh:
         """Indices (k, nx) of near points all round each point of a cloud; -1 where none."""
         return self._once("neighbours", lambda: cloud.neighbours(self.points()))
 
-    def neighbour_displacement(self) -> tuple[Array, Array]:
-        """(east, north) in km to each of `neighbours`; NaN where there is none."""
-        return self._once("neighbour_displacement", self._to_neighbours)
+    def neighbour_displacement(self, table: Ints | None = None) -> tuple[Array, Array]:
+        """(east, north) in km to each of `neighbours`, or of a like `table`; NaN where none."""
+        if table is not None and table is not self._memo.get("neighbours"):
+            return self._towards(table)
+        return self._once("neighbour_displacement", lambda: self._towards(self.neighbours()))
 
-    def _to_neighbours(self) -> tuple[Array, Array]:
+    def _towards(self, neighbours: Ints) -> tuple[Array, Array]:
         x, y = (np.broadcast_to(values, self.shape)[0] for values in (self.x, self.y))
-        neighbours = self.neighbours()
         east, north = np.empty((2, *neighbours.shape))
         for k, row in enumerate(neighbours):
             to_x, to_y = np.where(row < 0, np.nan, x[row]), np.where(row < 0, np.nan, y[row])
@@ -253,17 +265,6 @@ class Mesh:
         length = self._inside(self.distance(dj, di), dj, di)
         length = length[np.isfinite(length)]
         return float(np.median(length)) if length.size else np.nan
-
-    def cell_side(self, dj: int, di: int) -> Array:
-        """The (east, north) extent of each cell along one axis, from the links on either side."""
-        ahead = self._inside(np.stack(self.displacement(dj, di)), dj, di)
-        behind = -self._inside(np.stack(self.displacement(-dj, -di)), -dj, -di)
-        ahead = np.where(np.isnan(ahead), behind, ahead)
-        behind = np.where(np.isnan(behind), ahead, behind)
-        extent = np.nan_to_num(ahead + behind) / 2
-        if self.kind == "line":  # A bend does not shorten a line.
-            extent[0], extent[1] = np.nan_to_num(np.hypot(*ahead) + np.hypot(*behind)) / 2, 0.0
-        return extent
 
 
 def _roll(values: Array, dj: int, di: int) -> Array:

@@ -1,5 +1,6 @@
 """Place one field: choose its layout, build the mesh, and add its masks and labels."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -8,22 +9,18 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xlscale.errors import XlscaleError
-from xlscale.grids import matching, positions, sphere
+from xlscale.errors import XlscaleError, XlscaleWarning
+from xlscale.grids import labels, matching, positions
 from xlscale.grids.building import build
 from xlscale.grids.choosing import Candidate, candidates, how_to_pass_a_grid, why_no_grid
 from xlscale.grids.errors import NoGridError, UnusableError
 from xlscale.grids.layout import Layout, System
 from xlscale.grids.masks import combined, find_masks
 from xlscale.grids.mesh import Mesh
-from xlscale.grids.names import listed, text
-from xlscale.grids.positions import Entry, Pair
+from xlscale.grids.names import listed, lower
+from xlscale.grids.positions import Entry
+from xlscale.grids.rotated import Pole, find_pole, unrotated
 from xlscale.grids.source import Source
-
-_DEGREES = (
-    {"standard_name": "longitude", "units": "degrees_east"},
-    {"standard_name": "latitude", "units": "degrees_north"},
-)
 
 
 class Placement(NamedTuple):
@@ -38,25 +35,13 @@ def place(field: xr.DataArray, sources: Sequence[Source], at: Entry) -> Placemen
     """Place a field by the best usable layout. `at` picks one entry of a grid that moves."""
     mesh, chosen = _best_mesh(field, sources, at)
     _refuse_reordered(field, chosen)
+    _warn_of_nominal_axes(mesh, chosen)
     masks = find_masks(field, mesh.dims, chosen.layout, sources)
     entry = {dim: slice(k, k + 1) for dim, k in at.items()}
     valid = [mesh.arrange(mask.isel(entry, missing_dims="ignore")) for mask in masks.values()]
-    own = field.coords.variables
-    labels = {name: label for name, label in mesh.labels.items() if name not in own}
-    if at:
-        labels = {name: label.set_dims((*at, *label.dims)) for name, label in labels.items()}
-    # Taking a repeated column twice repeats its labels, so the stored ones are put back.
-    labels |= {
-        name: label.isel(entry, missing_dims="ignore")
-        for name, label in own.items()
-        if any(
-            mesh.shape[mesh.dims.index(d) - len(mesh.dims)] != field.sizes[d]
-            for d in label.dims
-            if d in mesh.orders
-        )
-    }
     mask = combined(valid if mesh.mask is None else [mesh.mask, *valid])
-    return Placement(replace(mesh, mask=mask, labels=labels), chosen.layout, tuple(masks))
+    mesh = replace(mesh, mask=mask, labels=labels.labels_for(field, mesh, at))
+    return Placement(mesh, chosen.layout, tuple(masks))
 
 
 def _best_mesh(field: xr.DataArray, sources: Sequence[Source], at: Entry) -> tuple[Mesh, Candidate]:
@@ -86,84 +71,41 @@ def _best_mesh(field: xr.DataArray, sources: Sequence[Source], at: Entry) -> tup
 def _mesh(candidate: Candidate, field: xr.DataArray, at: Entry) -> Mesh:
     """The mesh of one layout, built once for all the fields that cover the whole of it."""
     _, layout, source, dims = candidate
+    pole = find_pole(field, source.variables) if layout.system is System.ROTATED else None
+    if not _covers_all(candidate, field):
+        return _built(candidate, field, at, pole)
+    key = (layout, pole, *((theirs, field.sizes[theirs]) for theirs in dims.values()))
+    if key not in source.meshes:
+        source.meshes[key] = _built(candidate, field, at, pole)
+    return source.meshes[key]
+
+
+def _covers_all(candidate: Candidate, field: xr.DataArray) -> bool:
+    """Whether the field takes the positions just as the source holds them."""
+    _, layout, source, dims = candidate
     own = field.coords.variables
-    sizes = {theirs: field.sizes[theirs] for theirs in dims.values()}
-    pole = _pole(field, source) if layout.system is System.ROTATED else None
-    whole = all(own.get(theirs) is source.variables.get(theirs) for theirs in sizes) and all(
-        set(source.variables[name].dims) <= {*dims, *layout.stagger} for name in layout.names
+    fixed = (set(source.variables[name].dims) <= {*dims, *layout.stagger} for name in layout.names)
+    return all(fixed) and all(
+        own.get(theirs) is source.variables.get(theirs)
+        and matching.positions(dim, theirs, source, field) is None
+        for dim, theirs in dims.items()
     )
-    whole = whole and all(matching.positions(d, t, source, field) is None for d, t in dims.items())
-    key = (layout, *sizes.items(), pole)
-    if whole and key in source.meshes:
-        return source.meshes[key]
+
+
+def _built(candidate: Candidate, field: xr.DataArray, at: Entry, pole: Pole | None) -> Mesh:
+    _, layout, source, dims = candidate
+    sizes = {theirs: field.sizes[theirs] for theirs in dims.values()}
     x, y = (matching.cut(v, dims, source, field) for v in positions.read(layout, source, field, at))
     if pole:
-        x, y = _unrotated(x, y, sizes, pole)
-    mesh = _named(build(x, y, sizes, layout, own), (x, y), layout, source, pole is not None)
-    unknown = np.isnan(mesh.x) | np.isnan(mesh.y)
-    if unknown.any():
-        known = ~np.broadcast_to(unknown, mesh.shape)
-        mesh = replace(mesh, mask=xr.Variable(mesh.dims, known if mesh.dims[1:] else known[0]))
-    if whole:
-        source.meshes[key] = mesh
+        x, y = unrotated(x, y, tuple(sizes), pole)
+    mesh = build(x, y, sizes, layout, field.coords.variables)
+    if layout.system is not System.WIDTHS:
+        record = labels.with_derived_positions if pole or layout.stagger else labels.with_positions
+        mesh = record(mesh, (x, y), layout, source)
+    if np.isnan(mesh.x).any() or np.isnan(mesh.y).any():
+        known = np.broadcast_to(~np.isnan(mesh.x + mesh.y), mesh.shape)
+        return replace(mesh, mask=xr.Variable(mesh.dims, known if mesh.dims[1:] else known[0]))
     return mesh
-
-
-def _named(mesh: Mesh, pair: Pair, layout: Layout, source: Source, unrotated: bool) -> Mesh:
-    """Record the names of the positions, and the coordinates that results should carry."""
-    if layout.system is System.WIDTHS:
-        return mesh
-    if unrotated:
-        names: tuple[Hashable, ...] = ("lon", "lat")
-    elif layout.stagger and layout.points:
-        names = (layout.points.lonlat if mesh.spherical else layout.points.xy or (("x", "y"),))[0]
-        names = tuple(str(name).upper() if str(layout.x).isupper() else name for name in names)
-    else:
-        names = (layout.x, layout.y)
-    derived = unrotated or bool(layout.stagger)
-    scale = (1.0, 1.0) if derived else layout.scale
-    labels = {}
-    for name, values, factor, degrees in zip(names, pair, scale, _DEGREES, strict=True):
-        if name is not None and layout.labelled:
-            attrs = {} if derived else dict(source.variables[name].attrs)
-            attrs = {k: v for k, v in attrs.items() if k in ("standard_name", "long_name", "units")}
-            if derived or "units" not in attrs:
-                attrs |= _units(mesh, layout, factor, degrees)
-            labels[name] = xr.Variable(
-                values.dims, values.data / factor if factor != 1 else values.data, attrs
-            )
-    first, second = (mesh.dims[-1] if name is None else name for name in names)
-    return replace(mesh, position_names=(first, second), position_scale=scale, labels=labels)
-
-
-def _units(mesh: Mesh, layout: Layout, factor: float, degrees: dict[str, str]) -> dict[str, str]:
-    """Attributes by which a position that came without units is known on a result."""
-    if not mesh.spherical:
-        return {"units": {1.0: "km", 1e-3: "m"}[factor]} if factor in (1.0, 1e-3) else {}
-    return degrees if factor == 1 else {**degrees, "units": "radian"}
-
-
-def _pole(field: xr.DataArray, source: Source) -> tuple[float, float, float] | None:
-    """The true longitude and latitude of a rotated pole, and the turn about it, if in sight."""
-    poles = {
-        name: variable.attrs
-        for name, variable in source.variables.items()
-        if {"grid_north_pole_longitude", "grid_north_pole_latitude"} <= variable.attrs.keys()
-    }
-    attrs = poles.get(text(field, "grid_mapping"), next(iter(poles.values()), None))
-    if attrs is None:
-        return None
-    keys = ("grid_north_pole_longitude", "grid_north_pole_latitude", "north_pole_grid_longitude")
-    lon, lat, turn = (float(np.ravel(attrs.get(key, 0))[0]) for key in keys)
-    return lon, lat, turn
-
-
-def _unrotated(
-    x: xr.Variable, y: xr.Variable, sizes: dict[Hashable, int], pole: tuple[float, float, float]
-) -> Pair:
-    dims = tuple(sizes)
-    lon, lat = sphere.unrotate(x.set_dims(dims).data - pole[2], y.set_dims(dims).data, *pole[:2])
-    return xr.Variable(dims, lon), xr.Variable(dims, lat)
 
 
 def _refuse_rivals(usable: Sequence[tuple[Mesh, Candidate]]) -> None:
@@ -200,6 +142,20 @@ def _refuse_reordered(field: xr.DataArray, chosen: Candidate) -> None:
             np.sort(ours, axis=None), np.sort(theirs, axis=None), equal_nan=True
         ):
             raise XlscaleError(
-                f"The field holds the grid's values of {name!r} in another order, so it was flipped "
-                f"or rolled, and the grid's masks would not fit it. {matching.CUT_TOGETHER}"
+                f"The field holds the grid's values of {name!r} in another order, as if it were "
+                f"flipped or rolled, so the grid does not fit it. {matching.CUT_TOGETHER}"
+            )
+
+
+def _warn_of_nominal_axes(mesh: Mesh, chosen: Candidate) -> None:
+    """Nominal axes are true ones on a plain grid, and nothing in the file tells the two apart."""
+    _, layout, source, _ = chosen
+    for family in source.families:
+        if lower(layout.x) in family.nominal and mesh.periodic[1] and mesh.y.max() > 80:
+            warnings.warn(
+                f"{listed(layout.names)} are {family.name}'s nominal axes. If the grid is "
+                "tripolar, they give wrong distances in the Arctic: pass the file of static "
+                "fields, which has the true positions, as grid=.",
+                XlscaleWarning,
+                stacklevel=2,
             )

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from xlscale.arrays import Array, Bools
 from xlscale.errors import XlscaleError
@@ -14,7 +15,6 @@ from xlscale.grids.errors import MovingGridError, UnusableError
 from xlscale.grids.layout import Layout, System
 from xlscale.grids.names import listed
 from xlscale.grids.source import Source
-from xlscale.grids.stencil import shift
 
 Pair = tuple[xr.Variable, xr.Variable]
 Entry = Mapping[Hashable, int]
@@ -113,15 +113,21 @@ def _steady(variable: xr.Variable, dim: Hashable, layout: Layout) -> int | None:
     return None if (np.abs(values - values[fullest]) > tolerance).any() else fullest
 
 
-def _angles(x: xr.Variable, y: xr.Variable, layout: Layout) -> Pair:
-    lon, lat = _without_fill(x.data), _without_fill(y.data)
+def latitudes(values: Array, x: Hashable, y: Hashable) -> Array:
+    """The degrees in the variable `y`, with NaN for fill values. Any beyond a pole are refused."""
+    lat = _without_fill(np.where(np.isfinite(values), values, np.nan))
     if (np.abs(lat) > 90 + 1e-3).any():
         raise XlscaleError(
-            f"The latitudes in {layout.y!r} run from {np.nanmin(lat):g} to {np.nanmax(lat):g} "
-            "degrees, and they must lie between -90 and 90. If longitude and latitude are swapped, "
-            f"pass grid=xlscale.Grid.spherical(lon={layout.y!r}, lat={layout.x!r}). If they are "
-            "lengths, pass grid=xlscale.Grid.cartesian(x=..., y=..., units='km')."
+            f"The latitudes in {y!r} run from {np.nanmin(lat):g} to {np.nanmax(lat):g} degrees, "
+            "and they must lie between -90 and 90. If longitude and latitude are swapped, pass "
+            f"grid=xlscale.Grid.spherical(lon={y!r}, lat={x!r}). If they are lengths, pass "
+            "grid=xlscale.Grid.cartesian(x=..., y=..., units='km')."
         )
+    return snap_to_poles(lat)
+
+
+def _angles(x: xr.Variable, y: xr.Variable, layout: Layout) -> Pair:
+    lon, lat = _without_fill(x.data), latitudes(y.data, layout.x, layout.y)
     if x.dims and set(x.dims) == set(y.dims):
         lat = lat if x.dims == y.dims else lat.T
         unknown = np.isnan(lon) | np.isnan(lat)
@@ -130,8 +136,8 @@ def _angles(x: xr.Variable, y: xr.Variable, layout: Layout) -> Pair:
         unknown |= _placeholders(np.atleast_2d(lon), np.atleast_2d(lat)).reshape(lon.shape)
         if not unknown.all():
             lon, lat = np.where(unknown, np.nan, lon), np.where(unknown, np.nan, lat)
-        return xr.Variable(x.dims, lon), xr.Variable(x.dims, snap_to_poles(lat))
-    return xr.Variable(x.dims, lon), xr.Variable(y.dims, snap_to_poles(lat))
+        return xr.Variable(x.dims, lon), xr.Variable(x.dims, lat)
+    return xr.Variable(x.dims, lon), xr.Variable(y.dims, lat)
 
 
 def _without_fill(angles: Array) -> Array:
@@ -141,17 +147,23 @@ def _without_fill(angles: Array) -> Array:
 
 def _placeholders(lon: Array, lat: Array) -> Bools:
     """Points at (0, 0) or (-1, -1) that the grid around them does not lead to."""
-    suspect = (lon == lat) & np.isin(lon, _PLACEHOLDERS)
-    count = np.count_nonzero(suspect)
-    if count == 0 or (count == 1 and min(lon.shape) < 4):
+    suspect = np.isin(lat, _PLACEHOLDERS) & ((lon == lat) | (lon == lat + 360))
+    j, i = np.nonzero(suspect)
+    # One alone is a real point where there is too little grid round it to say otherwise.
+    if j.size == 0 or (j.size == 1 and min(lon.shape) < 4):
         return np.zeros_like(suspect)
-    position = np.where(suspect, np.nan, (lon + 180) % 360 - 180 + 1j * lat)
-    claimed = (lon + 1j * lat)[suspect]
-    vouched = np.zeros(count, bool)
+
+    def towards(dj: int, di: int) -> NDArray[np.complex128]:
+        """The degrees east + i north from each suspect to a sound point, NaN if there is none."""
+        there = np.clip(j + dj, 0, lon.shape[0] - 1), np.clip(i + di, 0, lon.shape[1] - 1)
+        offset = (lon[there] - lon[j, i] + 180) % 360 - 180 + 1j * (lat[there] - lat[j, i])
+        return np.where(suspect[there], np.nan, offset)
+
+    real = np.zeros(j.size, bool)
     for dj, di in ((0, 1), (0, -1), (1, 0), (-1, 0)):
-        near, far = (shift(position, k * dj, k * di, (False, False))[suspect] for k in (1, 2))
-        vouched |= np.abs(2 * near - far - claimed) < 0.4 * np.abs(near - far)
-    suspect[suspect] = ~vouched
+        near, far = towards(dj, di), towards(2 * dj, 2 * di)
+        real |= np.abs(2 * near - far) < 0.25 * np.abs(near - far)
+    suspect[j[real], i[real]] = False
     return suspect
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xlscale.errors import XlscaleError
 from xlscale.grids.choosing import candidates, why_no_grid
+from xlscale.grids.decoding import refuse_empty
 from xlscale.grids.dimensions import ensemble_dims
 from xlscale.grids.errors import MovingGridError, NoGridError
 from xlscale.grids.layout import Layout, System
@@ -18,7 +19,8 @@ from xlscale.grids.source import Source
 
 def report(obj: xr.Dataset | xr.DataArray, source: Source) -> str:
     """Describe each grid of an object. It raises if none of them gives distances."""
-    lines, faults = [], []
+    lines: list[str] = []
+    faults = []
     groups = _groups(obj, source)
     for probe, variables in groups:
         try:
@@ -75,6 +77,7 @@ def _groups(
 
 
 def _describe(field: xr.DataArray, source: Source) -> Iterator[str]:
+    refuse_empty(field)
     at: dict[Hashable, int] = {}
     while True:
         try:
@@ -84,17 +87,21 @@ def _describe(field: xr.DataArray, source: Source) -> Iterator[str]:
             at[moving.dim] = 0
     yield f"{_title(mesh, layout)}, from {_variables(layout)} ({layout.origin})"
     for axis, dim in zip((1, 0), mesh.dims[::-1], strict=False):
-        yield f"  {'points' if mesh.kind == 'cloud' else 'yx'[axis]}: {_axis(mesh, axis, dim, field)}"
+        label = "dimension" if mesh.kind == "cloud" else "yx"[axis]
+        yield f"  {label}: {_axis(mesh, axis, dim, field)}"
     for dim in at:
         yield f"  moves along: {dim}"
-    unknown = np.count_nonzero(np.broadcast_to(np.isnan(mesh.x + mesh.y), mesh.shape))
-    parts = [*map(str, masks), *([f"{unknown} points without a position"] if unknown else [])]
-    extra = [
-        str(dim)
-        for dim in (mesh.mask.dims if mesh.mask is not None else ())
-        if dim not in mesh.dims
-    ]
-    yield f"  mask: {', '.join(parts) or 'none'}" + (f", by {' and '.join(extra)}" if extra else "")
+    yield f"  mask: {_mask(mesh, masks)}"
+
+
+def _mask(mesh: Mesh, masks: tuple[Hashable, ...]) -> str:
+    if mesh.mask is None:
+        return "none"
+    parts = [" and ".join(map(str, masks))] if masks else []
+    parts += [f"by {dim}" for dim in mesh.mask.dims if dim not in mesh.dims]
+    if unknown := np.count_nonzero(np.broadcast_to(np.isnan(mesh.x + mesh.y), mesh.shape)):
+        parts.append(f"{unknown} points without a position")
+    return ", ".join(parts)
 
 
 def _title(mesh: Mesh, layout: Layout) -> str:
@@ -112,9 +119,7 @@ def _title(mesh: Mesh, layout: Layout) -> str:
 def _variables(layout: Layout) -> str:
     names = " and ".join(map(str, layout.names))
     if layout.system is System.WIDTHS and layout.family and layout.family.spacing_attributes:
-        attributes = (
-            " and ".join(layout.family.spacing_attributes).replace("dx", "DX").replace("dy", "DY")
-        )
+        attributes = " and ".join(layout.family.spacing_attributes)
         names = f"the attributes {attributes}" + (f" with {names}" if names else "")
     return f"{names}, staggered" if layout.stagger else names
 

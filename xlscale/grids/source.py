@@ -152,7 +152,7 @@ def _length_unit(variable: xr.Variable) -> str:
 def _nominal_spacing(family: Family, attrs: Mapping[Any, Any]) -> tuple[float, float] | None:
     given = {lower(key): value for key, value in attrs.items()}
     try:
-        dx, dy = (float(np.ravel(given[key])[0]) for key in family.spacing_attributes or ())
+        dx, dy = (float(np.ravel(given[lower(key)])[0]) for key in family.spacing_attributes or ())
     except (KeyError, TypeError, ValueError):
         return None
     return (dx * family.km_per_unit, dy * family.km_per_unit) if dx > 0 and dy > 0 else None

@@ -62,12 +62,5 @@ def local_offsets(
     return east * stretch, north * stretch
 
 
-def unrotate(lon: Array, lat: Array, pole_lon: float, pole_lat: float) -> tuple[Array, Array]:
-    """True coordinates of a CF `rotated_latitude_longitude` grid with the given north pole."""
-    origin = unit_vectors(pole_lon + 180, 90 - pole_lat)
-    pole = unit_vectors(pole_lon, pole_lat)
-    return lon_lat(unit_vectors(lon, lat) @ np.stack([origin, np.cross(pole, origin), pole]))
-
-
 def _radians(degrees: ArrayLike) -> Array:
     return np.radians(np.asarray(degrees, dtype=np.float64))

@@ -59,7 +59,7 @@ class Cartesian:
             else self.axes[::-1],
             (scales[0], scales[-1]),
             "Grid.cartesian",
-            labelled=False,
+            stated=True,
             periodic=self.periodic,
             transect=self.transect,
         )
@@ -96,7 +96,7 @@ class Spherical:
     def source(self, field: xr.DataArray, variables: Variables) -> Source:
         """The positions on the field's dimensions. Names are looked up in `variables`."""
         found: dict[Hashable, xr.Variable] = {}
-        pair = []
+        pair: list[tuple[Hashable, xr.Variable]] = []
         for default, given in (("lon", self.lon), ("lat", self.lat)):
             if isinstance(given, str):
                 pair.append((given, _look_up(given, field, variables, "Pass its values instead.")))
@@ -113,8 +113,6 @@ class Spherical:
             x, y = "lon", "lat"
         coords = frozenset(found) - {name for name, values in pair if found.get(name) is not values}
         dims = horizontal_dims((lat, lon), variables)
-        if not dims:
-            raise XlscaleError("Grid.spherical needs an array for lon or for lat, not two numbers.")
         scale = (degrees_per_unit(lon), degrees_per_unit(lat))
         layout = Layout(
             System.SPHERE,
@@ -123,6 +121,7 @@ class Spherical:
             dims,
             scale,
             "Grid.spherical",
+            stated=True,
             radius=self.radius,
             transect=self.transect,
         )
@@ -139,7 +138,7 @@ class Spherical:
             raise NoGridError(
                 f"The grid's shape does not match the field's: lon has the shape {lon} and lat "
                 f"{lat}, and the field has the sizes {dict(field.sizes)}. Pass one value for each "
-                "point, or for each row and column, or pass DataArrays, which name their dimensions."
+                "point, or for each row and column, or DataArrays, which name their dimensions."
             )
         return dims
 

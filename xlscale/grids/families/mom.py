@@ -13,6 +13,7 @@ MOM = Family(
         Points("v", lonlat=(("geolon_v", "geolat_v"),), masks=("wet_v",)),
         Points("corner", lonlat=(("geolon_c", "geolat_c"),), masks=("wet_c", "kmu")),
     ),
+    nominal=words("xh xq xt_ocean xu_ocean"),
     metrics=r"d[xy](t|u|cu|cv|bu)|area_[tu]|areacello(_[bc][uv])?|deptho|depth_ocean|h[tu]"
     r"|coriolis|(sin|cos)_rot",
 )

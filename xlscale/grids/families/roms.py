@@ -9,8 +9,8 @@ def _points(name: str, **stagger: str) -> Points:
         lonlat=((f"lon_{name}", f"lat_{name}"), (f"nav_lon_{name}", f"nav_lat_{name}")),
         xy=((f"x_{name}", f"y_{name}"),),
         widths=() if stagger else (("pm", "pn"),),
-        # The land, then the cells that are dry at each time, as ROMS and as CROCO name them.
-        masks=(f"mask_{name}", f"wetdry_mask_{name}", f"{name[0]}mask_wet"),
+        # The land, then the cells that are dry at each time.
+        masks=(f"mask_{name}", f"wetdry_mask_{name}"),
         stagger=stagger,
     )
 
@@ -19,7 +19,7 @@ ROMS = Family(
     "ROMS",
     signature=words(
         "xi_rho xi_u xi_v xi_psi eta_rho eta_u eta_v eta_psi lon_rho lon_psi nav_lon_rho x_rho "
-        "mask_rho pm"
+        "mask_rho pn"
     ),
     points=(
         _points("rho"),

@@ -28,6 +28,6 @@ WRF = Family(
     ),
     metrics=r"mapfac_\w+|mf_vx_inv|(sin|cos)alpha(_[uv])?|[ef]|(land|lake)mask|xland|clat|clong",
     inverse_widths=True,
-    spacing_attributes=("dx", "dy"),
+    spacing_attributes=("DX", "DY"),
     outer_stagger=True,
 )

@@ -1,0 +1,74 @@
+"""The names of a mesh's positions, and the coordinates that results carry."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import xarray as xr
+
+from xlscale.grids.layout import Layout, System
+from xlscale.grids.mesh import Mesh
+from xlscale.grids.positions import Entry, Pair
+from xlscale.grids.source import Source
+
+_ANGLES = (
+    {"standard_name": "longitude", "units": "degrees_east"},
+    {"standard_name": "latitude", "units": "degrees_north"},
+)
+_LENGTHS = {1.0: "km", 1e-3: "m"}
+
+
+def with_positions(mesh: Mesh, pair: Pair, layout: Layout, source: Source) -> Mesh:
+    """Record positions that were read from the file, under its names and in its units."""
+    labels = {}
+    for axis, name in enumerate((layout.x, layout.y)):
+        # The positions of a stated Cartesian grid are the field's own labels, or made up.
+        if name is not None and not (layout.stated and layout.system is System.PLANE):
+            given, scale = source.variables[name].attrs, layout.scale[axis]
+            attrs = {k: given[k] for k in ("standard_name", "long_name", "units") if k in given}
+            if "units" not in attrs and layout.system is not System.ROTATED:
+                attrs |= _attributes(mesh, axis, scale)
+            values = pair[axis].data if scale == 1 else pair[axis].data / scale
+            labels[name] = xr.Variable(pair[axis].dims, values, attrs)
+    x, y = (mesh.dims[-1] if name is None else name for name in (layout.x, layout.y))
+    return replace(mesh, position_names=(x, y), position_scale=layout.scale, labels=labels)
+
+
+def with_derived_positions(mesh: Mesh, pair: Pair, layout: Layout, source: Source) -> Mesh:
+    """Record positions that were staggered or unrotated, under the names that the model uses."""
+    x, y = "lon", "lat"
+    if layout.points is not None:
+        x, y = (layout.points.lonlat if mesh.spherical else layout.points.xy)[0]
+        x, y = (x.upper(), y.upper()) if str(layout.x).isupper() else (x, y)
+    elif {x, y} & source.variables.keys():
+        x, y = "true_lon", "true_lat"
+    labels: dict[Hashable, xr.Variable] = {
+        name: xr.Variable(pair[axis].dims, pair[axis].data, _attributes(mesh, axis, 1.0))
+        for axis, name in enumerate((x, y))
+    }
+    return replace(mesh, position_names=(x, y), labels=labels)
+
+
+def labels_for(field: xr.DataArray, mesh: Mesh, at: Entry) -> dict[Hashable, xr.Variable]:
+    """The coordinates that a result would lack, or hold wrongly, without `Mesh.restore`."""
+    own = field.coords.variables
+    lacking = {
+        name: label.set_dims((*at, *label.dims)) if at else label
+        for name, label in mesh.labels.items()
+        if name not in own
+    }
+    # Taking a repeated column twice repeats its labels, so the stored ones are put back.
+    kept = zip(mesh.dims[::-1], mesh.shape[::-1], strict=False)
+    repeated = {dim for dim, size in kept if size < field.sizes[dim]}
+    entry = {dim: slice(k, k + 1) for dim, k in at.items()}
+    return lacking | {
+        name: label.isel(entry, missing_dims="ignore")
+        for name, label in own.items()
+        if repeated & set(label.dims)
+    }
+
+
+def _attributes(mesh: Mesh, axis: int, scale: float) -> dict[str, str]:
+    """What marks a position on a result, once the rest of its file is out of sight."""
+    if mesh.spherical:
+        return _ANGLES[axis] | ({} if scale == 1 else {"units": "radian"})
+    return {"units": _LENGTHS[scale]} if scale in _LENGTHS else {}
