@@ -1,4 +1,4 @@
-"""Removing the bias of unfiltered lengths."""
+"""Removing the bias of unfiltered estimates."""
 
 import functools
 
@@ -7,12 +7,18 @@ import scipy
 
 from xlscale.arrays import Array
 from xlscale.models import Model
-from xlscale.sampling.draws import ESTIMATES, true_ratios
-from xlscale.sampling.fisher import exact_density, fisher_z, log_ratio, offsets
-from xlscale.sampling.tables import ModelKey, look_up
+from xlscale.sampling.draws import ESTIMATES, ellipse_estimates, true_ratios
+from xlscale.sampling.fisher import exact_density, fisher_z, log_ratio, offsets, olkin_pratt
+from xlscale.sampling.tables import ModelKey, interpolate, look_up
 
 # With fewer degrees of freedom a length has no mean, so no factor could make it unbiased.
 FEWEST_DOF = 3.0
+
+_CORRELATIONS = np.linspace(0, 1, 2049)
+# Ellipses are tabulated by ln(L/δ), with L Daley's 2-D length, and by ln(major/minor).
+_ELLIPSES = (np.linspace(-0.25, 2.25, 8), np.linspace(0, 2.1, 7))
+# An ellipse keeps at least this share of its elongation, and so keeps its angle.
+_LEAST_ELONGATION = 0.1
 
 
 def resolved_bias(dof: Array) -> Array:
@@ -45,11 +51,74 @@ def _correction(key: ModelKey, dof: float) -> Array:
 def unbiased_lengths(length: Array, distance: Array, dof: Array, model: Model) -> Array:
     """One-sided estimates, scaled so that their mean is the true length."""
     table = functools.partial(_correction, ModelKey.of(model))
-    factor = look_up(table, ESTIMATES, np.log(length / distance), np.fmax(dof, FEWEST_DOF))
+    factor = look_up(table, np.fmax(dof, FEWEST_DOF), [ESTIMATES], [np.log(length / distance)])
     return np.where(np.isnan(length), length, length * factor)
 
 
-def unbiased_metric(xx, xy, yy, dof, spacing):
-    """Tensors, scaled so that their mean length is the true one."""
-    factor = resolved_bias(dof) ** 2
-    return xx * factor, xy * factor, yy * factor
+@functools.lru_cache(maxsize=128)
+def _shortfall(dof: float) -> Array:
+    """Olkin and Pratt's correction over 1 - r, in which form it interpolates well up to r = 1."""
+    r = np.clip(_CORRELATIONS, 0, 1 - 1e-7)
+    return (olkin_pratt(r, dof) - r) / (1 - r)
+
+
+def unbiased_correlations(rho: Array, dof: Array) -> Array:
+    """Sample correlations, stretched so that their mean is the true correlation."""
+    size = np.minimum(np.abs(rho), 1)
+    return rho + np.sign(rho) * (1 - size) * look_up(_shortfall, dof, [_CORRELATIONS], [size])
+
+
+def _axes(length: Array, elongation: Array) -> tuple[Array, Array]:
+    """The major and minor lengths of an ellipse."""
+    minor = length * np.sqrt((1 + np.exp(-2 * elongation)) / 2)
+    return minor * np.exp(elongation), minor
+
+
+@functools.lru_cache(maxsize=128)
+def _ellipse_correction(dof: float) -> tuple[Array, Array]:
+    """The factor on an estimate's length, and the share of its elongation to keep, at `_ELLIPSES`.
+
+    Noise alone makes a circle look elongated, so one factor cannot serve both axes.
+    """
+    ratios, elongations = np.meshgrid(*_ELLIPSES, indexing="ij")
+    majors, minors = _axes(np.exp(ratios), elongations)
+    draws = ellipse_estimates(majors.ravel(), minors.ravel(), dof)
+    factor, kept = np.ones((2, *ratios.shape))
+    for _ in range(3):
+        means = []
+        for ratio, elongation in draws:
+            scale, share = (interpolate(t, _ELLIPSES, (ratio, elongation)) for t in (factor, kept))
+            length = np.exp(ratio) * scale
+            means.append(np.mean([length, *_axes(length, elongation * share)], axis=1))
+        length, major, minor = np.transpose(means).reshape(3, *ratios.shape)
+        factor = factor * np.exp(ratios) / length
+        excess = np.log(major / minor) - elongations
+        kept = np.clip(kept - excess / np.maximum(elongations, 1e-9), _LEAST_ELONGATION, 1)
+    return factor, kept
+
+
+def unbiased_metric(
+    xx: Array, xy: Array, yy: Array, dof: Array, spacing: float
+) -> tuple[Array, Array, Array]:
+    """Tensors fitted to neighbours `spacing` km away, with unbiased lengths and the same angle.
+
+    Those that are not ellipses are left as they are.
+    """
+    mean, stretch = (xx + yy) / 2, (xx - yy) / 2
+    with np.errstate(invalid="ignore", divide="ignore"):
+        eccentric = np.hypot(stretch, xy) / mean
+        shape = (-0.5 * np.log(mean * spacing**2), np.arctanh(eccentric))
+    ellipse = np.isfinite(sum(shape))
+    shape = tuple(np.where(ellipse, part, np.nan) for part in shape)
+    factor, kept = (
+        look_up(
+            lambda n, k=k: _ellipse_correction(n)[k], np.fmax(dof, FEWEST_DOF), _ELLIPSES, shape
+        )
+        for k in (0, 1)
+    )
+    shrink = np.tanh(kept * shape[1]) / np.maximum(eccentric, 1e-300)
+    new = (mean + shrink * stretch, shrink * xy, mean - shrink * stretch)
+    xx, xy, yy = (
+        np.where(ellipse, a / factor**2, b) for a, b in zip(new, (xx, xy, yy), strict=True)
+    )
+    return xx, xy, yy

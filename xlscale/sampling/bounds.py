@@ -37,8 +37,8 @@ def _factors(key: ModelKey, dof: float, tail: float, two_sided: bool) -> tuple[A
 
 
 def confidence_bounds(
-    length: Array, distance: Array, dof: Array, model: Model, level: float, two_sided: bool
-) -> tuple[Array, Array]:
+    length: Array, distance: Array | float, dof: Array, model: Model, level: float, two_sided: bool
+) -> Array:
     """The shortest and longest true lengths that a raw estimate does not rule out.
 
     Each bound is the length under which the estimate would be a quantile of its law, with
@@ -49,8 +49,8 @@ def confidence_bounds(
 
     def bound(which: int) -> Array:
         factor = look_up(
-            lambda n: _factors(key, n, tail, two_sided)[which], ESTIMATES, estimate, dof
+            lambda n: _factors(key, n, tail, two_sided)[which], dof, [ESTIMATES], [estimate]
         )
         return np.where(np.isnan(length), length, length * factor)
 
-    return bound(0), bound(1)
+    return np.array([bound(0), bound(1)])

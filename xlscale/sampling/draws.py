@@ -1,4 +1,4 @@
-"""Quasi-random draws of what an ensemble gives at a point and its two neighbours."""
+"""Quasi-random draws of what an ensemble gives at a point and its neighbours."""
 
 import functools
 
@@ -72,3 +72,45 @@ def two_sided_estimates(model: Model, dof: float, log2_count: int) -> list[Array
 
 def _correlation(explained: Array, residual_square: Array) -> Array:
     return explained / np.sqrt(explained**2 + residual_square)
+
+
+def ellipse_estimates(majors: Array, minors: Array, dof: float) -> list[tuple[Array, Array]]:
+    """Draws of ln(L̂/δ) and ln(major/minor), fitted to the eight neighbours on a square grid.
+
+    There is one pair for each Gaussian ellipse, whose axes are given in cells. Draws that give no
+    ellipse are left out.
+    """
+    # The point, then its neighbours at 0°, 45°, 90° and 135°, then those opposite them.
+    half = np.array([1, 1 + 1j, 1j, -1 + 1j])
+    points = np.concatenate([[0], half, -half]) * np.exp(1j * np.pi / 8)
+    apart = points[:, None] - points
+    factors = _wishart_factors(points.size, dof)
+    draws = []
+    for major, minor in zip(majors, minors, strict=True):
+        correlation = np.exp(-0.5 * ((apart.real / major) ** 2 + (apart.imag / minor) ** 2))
+        values, vectors = np.linalg.eigh(correlation)
+        # Strongest modes first: they then take the first, and most even, of Sobol's dimensions.
+        errors = np.tensordot((vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1], factors, 1)
+        errors /= np.sqrt(np.einsum("pkd,pkd->pd", errors, errors))[:, None]
+        rho = np.einsum("pkd,kd->pd", errors[1:], errors[0])
+        rho = rho[:, (rho > 0).all(axis=0)]
+        star = -np.log(rho[:4] * rho[4:]) / np.abs(half[:, None]) ** 2
+        mean = star.mean(axis=0)
+        eccentric = np.hypot(star[0] - star[2], star[1] - star[3]) / (2 * mean)
+        ellipse = eccentric < 1
+        draws.append((-0.5 * np.log(mean[ellipse]), np.arctanh(eccentric[ellipse])))
+    return draws
+
+
+def _wishart_factors(size: int, dof: float) -> Array:
+    """Bartlett's triangular factors of the sums of independent errors, on (row, column, draw)."""
+    rows, columns = np.tril_indices(size)
+    uniform = uniform_points(rows.size, 12)
+    factors = np.zeros((size, size, uniform.shape[1]))
+    for row, column, numbers in zip(rows, columns, uniform, strict=True):
+        if column < dof:
+            diagonal = row == column
+            factors[row, column] = (
+                chi(dof - row, numbers) if diagonal else scipy.special.ndtri(numbers)
+            )
+    return factors

@@ -14,7 +14,7 @@ LARGEST_Z = 14.0
 
 
 def fisher_z(rho: ArrayLike) -> Array:
-    """atanh ρ, kept finite at ρ = ±1 and beyond."""
+    """Fisher's z, kept finite at ρ = ±1 and beyond."""
     limit = math.tanh(LARGEST_Z + 1)
     return np.arctanh(np.clip(rho, -limit, limit))
 
@@ -79,6 +79,6 @@ def expected_correlation(rho: Array, dof: float) -> Array:
     return rho * constant * _hypergeometric(dof / 2 + 1, rho**2)
 
 
-def unbiased_correlation(r: Array, dof: float) -> Array:
+def olkin_pratt(r: Array, dof: float) -> Array:
     """Olkin and Pratt's estimate of ρ, r ₂F₁(½, ½; (n - 1)/2; 1 - r²)."""
     return r * _hypergeometric((dof - 1) / 2, 1 - np.maximum(r**2, 1e-12))

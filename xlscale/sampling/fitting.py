@@ -15,8 +15,8 @@ from xlscale.inversion import RESOLUTION
 from xlscale.models import Model
 from xlscale.sampling import kernels
 from xlscale.sampling.average import Average
-from xlscale.sampling.fisher import fisher_z, log_ratio, unbiased_correlation, z_bias
-from xlscale.sampling.tables import look_up
+from xlscale.sampling.bias import unbiased_correlations
+from xlscale.sampling.fisher import fisher_z, log_ratio, z_bias
 
 # Neighbours that are uncorrelated even on average get the length that gives this correlation.
 WEAKEST = 0.01
@@ -24,7 +24,6 @@ WEAKEST = 0.01
 _CURVE_STEP = 1 / 128
 _CURVE_END = 8.0
 _ROUNDS = 2
-_CORRELATIONS = np.linspace(0, 1, 2049)
 
 
 @dataclass(frozen=True)
@@ -140,13 +139,12 @@ def smooth_correlation(evidence: Evidence, curve: Curve, average: Average) -> Ar
 def domain_length(
     rho: Array, dof: Array, distance: Array, area: Array, curve: Curve, debias: bool
 ) -> float:
-    """ln L of the one length whose correlations best fit `rho`, by weighted least squares.
+    """The one ln L whose correlations best fit `rho`, by weighted least squares.
 
     The arrays are 1-D. Where the spacing is uniform, it is the length of the mean correlation.
     """
     if debias:
-        size = np.minimum(np.abs(rho), 1)
-        rho = rho + np.sign(rho) * (1 - size) * look_up(_shortfall, _CORRELATIONS, size, dof)
+        rho = unbiased_correlations(rho, dof)
     # Links of one length, to within 0.1%, are pooled, and leave few terms to fit.
     spacing = np.log(distance)
     bins = ((spacing - spacing.min()) * 1000).astype(np.intp)
@@ -166,9 +164,3 @@ def domain_length(
     if excess(shortest) <= 0:
         return shortest
     return longest if excess(longest) >= 0 else scipy.optimize.brentq(excess, shortest, longest)
-
-
-def _shortfall(dof: float) -> Array:
-    """Olkin and Pratt's correction over 1 - r, in which form it interpolates well up to r = 1."""
-    r = np.clip(_CORRELATIONS, 0, 1 - 1e-7)
-    return (unbiased_correlation(r, dof) - r) / (1 - r)

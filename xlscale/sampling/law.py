@@ -69,6 +69,10 @@ class LengthLaw(scipy.stats.rv_continuous):  # type: ignore[misc]
             raise XlscaleError("This distribution is already frozen. Use it as in law.ppf(0.95).")
         return self
 
+    def rvs(self, size: Any = None, random_state: Any = None) -> Any:
+        """Random estimates."""
+        return super().rvs(size=size, random_state=random_state)
+
     def _density(self, z: Array) -> Array:
         return (exact_density if self._exact else normal_density)(z, self._true_z, self._dof)
 

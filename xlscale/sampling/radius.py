@@ -79,7 +79,7 @@ def choose_radius(sites: Sites, evidence: Sequence[tuple[Evidence, Evidence, Evi
         finer, parts = pyramid[-1]
         pyramid.append((finer.coarsened(), spread_over(_Halves.coarsened, parts)))
 
-    highest = max(1, math.ceil(math.log(max(sites.extent / sites.spacing, 1), _RATIO)))
+    highest = max(1, int(math.log(max(sites.extent / sites.spacing / 2, 1), _RATIO)))
     best = highest
     for depth, (level, parts) in reversed(list(enumerate(pyramid))):
         risk = functools.cache(functools.partial(_risk, level, parts, sites.spacing))

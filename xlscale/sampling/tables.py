@@ -1,10 +1,11 @@
 """Functions of an estimate and of its degrees of freedom, tabulated on first use."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 
 from xlscale.arrays import Array
 from xlscale.models import Model
@@ -27,33 +28,34 @@ class ModelKey:
         return cls(model, model.correlation(np.geomspace(0.01, 10, 64), 1.0).tobytes())
 
 
-def look_up(table: Callable[[float], Array], grid: Array, x: Array, dof: Array) -> Array:
-    """Interpolate `table(dof)`, given on the even `grid`, at each x and its own dof.
+def interpolate(table: Array, grids: Sequence[Array], points: Sequence[Array]) -> Array:
+    """A table on evenly spaced grids, at some points. Linear inside, and constant beyond."""
+    places = [
+        np.clip((x - grid[0]) / (grid[1] - grid[0]), 0, grid.size - 1)
+        for grid, x in zip(grids, points, strict=True)
+    ]
+    return scipy.ndimage.map_coordinates(table, places, order=1, mode="nearest")
 
-    It is linear in x and in 1/√dof, and constant beyond the grid. NaN where x is NaN.
-    """
-    x, dof = np.broadcast_arrays(x, dof)
-    known = ~np.isnan(x)
-    result = np.full(x.shape, np.nan)
+
+def look_up(
+    table: Callable[[float], Array], dof: Array, grids: Sequence[Array], points: Sequence[Array]
+) -> Array:
+    """Interpolate `table(dof)` at each point, linearly in 1/√dof. NaN where a point is NaN."""
+    dof, *points = np.broadcast_arrays(dof, *points)
+    known = ~np.isnan(sum(points))
+    result = np.full(dof.shape, np.nan)
     if not known.any():
         return result
-    x, dof = x[known], dof[known]
-    if dof.min() == dof.max():
-        dof = dof[:1]
-    place = np.interp(-1 / np.sqrt(np.fmax(dof, 2.0)), -1 / np.sqrt(_ANCHORS), range(_ANCHORS.size))
-    below, above = np.floor(place).astype(np.intp), np.ceil(place).astype(np.intp)
-    rows = np.empty((above.max() + 1, grid.size))
-    for anchor in np.flatnonzero(np.bincount(np.append(below, above))):
-        rows[anchor] = table(float(_ANCHORS[anchor]))
-
-    column = np.clip((x - grid[0]) / (grid[1] - grid[0]), 0, math.nextafter(grid.size - 1, 0))
-    left = column.astype(np.intp)
-    column -= left
-
-    def along(row: Array) -> Array:
-        start = rows.take(row * grid.size + left)
-        return start + column * (rows.take(row * grid.size + left + 1) - start)
-
-    first = along(below)
-    result[known] = first + (place - below) * (along(above) - first)
+    dof, points = np.fmax(dof[known], 2.0), [x[known] for x in points]
+    shared = dof.min() == dof.max()
+    index = np.arange(_ANCHORS.size + 0.0)
+    place = np.interp(-1 / np.sqrt(dof[:1] if shared else dof), -1 / np.sqrt(_ANCHORS), index)
+    tables = np.zeros((math.ceil(place.max()) + 1, *map(len, grids)))
+    for anchor in np.unique([np.floor(place), np.ceil(place)]).astype(int):
+        tables[anchor] = table(float(_ANCHORS[anchor]))
+    if shared:
+        below, share = math.floor(place[0]), place[0] % 1
+        result[known] = interpolate((1 - share) * tables[below] + share * tables[-1], grids, points)
+    else:
+        result[known] = interpolate(tables, [index[: len(tables)], *grids], [place, *points])
     return result

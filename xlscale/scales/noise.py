@@ -9,15 +9,21 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from xlscale.moments import Correlations
 
 from xlscale.arrays import Array, is_unresolved
 from xlscale.errors import XlscaleError, positive, require
 from xlscale.grids import Mesh
 from xlscale.inversion import RESOLUTION
 from xlscale.models import Model
-from xlscale.moments import Correlations
 from xlscale.sampling.average import local_average
-from xlscale.sampling.bias import FEWEST_DOF, resolved_bias, unbiased_lengths, unbiased_metric
+from xlscale.sampling.bias import (
+    FEWEST_DOF,
+    resolved_bias,
+    unbiased_correlations,
+    unbiased_lengths,
+    unbiased_metric,
+)
 from xlscale.sampling.fitting import Curve, Evidence, domain_length, smooth_correlation, usable_dof
 from xlscale.sampling.radius import choose_radius
 from xlscale.sampling.sites import Sites, survey
@@ -26,6 +32,7 @@ from xlscale.spectral.harmonics import is_whole_sphere
 from xlscale.threads import spread_over
 from xlscale.units import per_km
 
+debias_correlations = unbiased_correlations
 debias_lengths = unbiased_lengths
 debias_metric = unbiased_metric
 
