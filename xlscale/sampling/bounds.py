@@ -33,7 +33,7 @@ def _factors(key: ModelKey, dof: float, tail: float, two_sided: bool) -> tuple[A
     # An estimate that even uncorrelated neighbours could give puts no floor under the length.
     lower = np.exp(np.interp(ESTIMATES, high, truth - high, left=-np.inf))
     upper = np.exp(np.interp(ESTIMATES, low, truth - low))
-    return np.minimum(lower, 1), np.maximum(upper, 1)
+    return lower, upper
 
 
 def confidence_bounds(

@@ -10,6 +10,7 @@ import xarray as xr
 from xlscale.scales.bands import Band, Padded
 from xlscale.scales.directions import Axis, Bearing, label_directions, resolve
 from xlscale.scales.dispatch import Data, apply
+from xlscale.scales.ellipse_fit import EllipseFit
 from xlscale.scales.formulae import Estimates, ModelFormula
 from xlscale.scales.maps import length_toward, length_units, link_settings, provenance
 from xlscale.scales.options import MapKeywords, Options, Side, shared_keywords
@@ -19,6 +20,7 @@ from xlscale.scales.sources import LAYER, Source
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError, positive
 from xlscale.models import Model, ModelLike, daley_model
+from xlscale.moments import Correlations
 from xlscale.sampling.bounds import confidence_bounds
 from xlscale.sampling.planning import fraction
 
@@ -119,19 +121,15 @@ def _interval(source: Source, model: Model, level: float, size: float | None) ->
         )
     axes = list({item.name: item for item in directions if isinstance(item, Axis)}.values())
     fitted = any(isinstance(item, Bearing) for item in directions)
-    if fitted and options.noise.debias:
-        raise XlscaleError(
-            "The bounds of a length from the tensor are those of the raw estimate, and already "
-            "allow for its bias. Leave debias out, or use .lscale.gaussian(debias=True) for the map."
-        )
+    formula = ModelFormula(source, axes, fitted, model)
     units, scale = length_units(source)
     bounds = _Bounds(
         *(model, level, options.side, _independent_share(source, size), options.center),
-        debias=options.noise.debias,
+        fit=formula.fit,
         spacing=source.mesh.spacing() * options.lag if fitted else np.nan,
     )
     write = functools.partial(bounds.write, directions, scale)
-    layers = ModelFormula(source, axes, fitted, model).run(source, write, 3 * len(directions))
+    layers = formula.run(source, write, 3 * len(directions))
     variables = {
         name: label_directions(layers.isel({LAYER: slice(k, None, 3)}), source).assign_attrs(
             long_name=long_name, units=units
@@ -160,14 +158,14 @@ def _independent_share(source: Source, size: float | None) -> float:
 
 @dataclass(frozen=True)
 class _Bounds:
-    """What the bounds depend on besides the data. `spacing` is that of a fitted tensor, in km."""
+    """What the bounds depend on besides the data. `spacing` is that of the `fit`, in km."""
 
     model: Model
     level: float
     side: Side
     share: float
     center: bool
-    debias: bool
+    fit: EllipseFit | None
     spacing: float
 
     def write(
@@ -178,19 +176,22 @@ class _Bounds:
         band: Band,
         out: Array,
     ) -> None:
+        plane = estimates.plane
         for k, direction in enumerate(directions):
             if isinstance(direction, Axis):
-                length, (lower, upper) = self._along(direction, estimates, band)
+                length = estimates.lengths[direction.name](band)
+                lower, upper = self._along(direction, plane, band)
             else:
+                assert self.fit is not None
                 length = length_toward(estimates.metric(band), direction)
-                dof = band.own(estimates.plane.dof)
-                lower, upper = self._invert(length, self.spacing, dof, True)
-            if self.debias and isinstance(direction, Axis):
-                length = np.clip(estimates.lengths[direction.name](band), lower, upper)
-            np.multiply((lower, length, upper), scale, out=out[3 * k : 3 * k + 3])
+                raw = length_toward(self.fit.metric(plane, band, self.model), direction)
+                lower, upper = self._invert(raw, self.spacing, band.own(plane.dof), True)
+            # The bounds allow for the bias already, but a narrow interval may miss the estimate.
+            ordered = np.minimum(lower, length), length, np.maximum(upper, length)
+            np.multiply(ordered, scale, out=out[3 * k : 3 * k + 3])
 
-    def _along(self, axis: Axis, estimates: Estimates, band: Band) -> tuple[Array, Array]:
-        links = link_lengths(estimates.plane, axis, band, self.model, debias=False)
+    def _along(self, axis: Axis, plane: Correlations, band: Band) -> Array:
+        links = link_lengths(plane, axis, band, self.model, debias=False)
         absent = np.isnan(links.values)
 
         def where_used(values: Array) -> Array:
@@ -199,10 +200,10 @@ class _Bounds:
 
         length = on_side(links, axis, self.side)
         distance = where_used(band.pad(axis.distance, *axis.step).values)
-        dof = where_used(link_dof(estimates.plane, axis, band).values)
+        dof = where_used(link_dof(plane, axis, band).values)
         both = ~np.isnan(one_side(links, axis, "forward") + one_side(links, axis, "backward"))
         both &= self.side == "both"
-        return length, np.where(
+        return np.where(
             both,
             self._invert(np.where(both, length, np.nan), distance, dof, True),
             self._invert(np.where(both, np.nan, length), distance, dof, False),
