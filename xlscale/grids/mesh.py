@@ -1,7 +1,8 @@
 """The geometry of one variable: all that an algorithm knows of a grid."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ T = TypeVar("T")
 _SAME_POINT = 1e-10
 # A link this many times longer than those on both sides of it jumps between parts of a grid.
 _JUMP = 5.0
+_SAMPLED_LINES = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -239,30 +241,33 @@ class Mesh:
         if self.kind != "curvilinear":
             return linked
         for axis, count in enumerate((dj, di)):
-            jumps = self._jumps(axis) if count else None
+            known = length if (dj, di) == (1 - axis, axis) else None
+            jumps = self._once(f"jumps{axis}", partial(self._jumps, axis, known)) if count else None
             if jumps is not None:
                 for k in range(min(count, 0), max(count, 0)):
                     linked = linked & ~np.roll(jumps, -k, axis)
         return linked
 
-    def _jumps(self, axis: int) -> Bools | None:
-        """Where the next point along an axis lies in another part of the world, if anywhere."""
-
-        def find() -> Bools | None:
-            dj, di = 1 - axis, axis
-            length = self._inside(self._length(dj, di), dj, di)
-            beside = np.fmax(*(shift(length, s * dj, s * di, self.periodic) for s in (1, -1)))
-            jumps = (length > _JUMP * beside) & (beside > 0)
-            return jumps if jumps.any() else None
-
-        return self._once(f"jumps{axis}", find)
+    def _jumps(self, axis: int, length: Array | None) -> Bools | None:
+        """Where the next point along an axis, `length` away, lies in another part of the world."""
+        dj, di = 1 - axis, axis
+        length = self._inside(self._length(dj, di) if length is None else length, dj, di)
+        beside = np.fmax(*(shift(length, s * dj, s * di, self.periodic) for s in (1, -1)))
+        jumps = (length > _JUMP * beside) & (beside > 0)
+        return jumps if jumps.any() else None
 
     def _inside(self, values: Array, dj: int, di: int) -> Array:
         """Values on links, at full size, with NaN for the links that leave the grid."""
         return values + shift(np.zeros(self.shape), dj, di, self.periodic)
 
     def _median_link(self, dj: int, di: int) -> float:
-        length = self._inside(self.distance(dj, di), dj, di)
+        """The median length of the links along one axis, on an even sample of its lines."""
+        count = self.shape[dj]
+        lines = np.linspace(0, count - 1, min(count, _SAMPLED_LINES)).round().astype(int)
+        x, y = (v.take(lines, dj) if v.shape[dj] > 1 else v for v in (self.x, self.y))
+        shape = (self.shape[0], lines.size) if dj else (lines.size, self.shape[1])
+        sample = replace(self, x=x, y=y, shape=shape, _memo={})
+        length = sample._inside(sample.distance(dj, di), dj, di)
         length = length[np.isfinite(length)]
         return float(np.median(length)) if length.size else np.nan
 
