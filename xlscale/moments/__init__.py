@@ -1,0 +1,24 @@
+"""One pass over the samples, which leaves small maps of sums for pairs of points.
+
+`stencils` says which points are paired and cuts a plane into windows. `sums` takes, merges and
+closes the sums of one window with the loops of `kernels`. `in_memory` gives the windows to threads
+and `graph` gives them to Dask.
+"""
+
+from xlscale.moments.correlations import Correlations
+from xlscale.moments.passes import finish_planes, reduce_planes
+from xlscale.moments.reduction import Part, Reduction
+from xlscale.moments.stencils import Anchor, Link, Neighbours, Shifts, Stencil
+
+__all__ = [
+    "Anchor",
+    "Correlations",
+    "Link",
+    "Neighbours",
+    "Part",
+    "Reduction",
+    "Shifts",
+    "Stencil",
+    "finish_planes",
+    "reduce_planes",
+]

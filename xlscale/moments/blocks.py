@@ -1,0 +1,100 @@
+"""Samples in any memory layout and type, presented to the kernels one window at a time."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+
+from xlscale.arrays import Ints
+from xlscale.moments import kernels
+from xlscale.moments.kernels import Floats
+from xlscale.moments.stencils import Window
+from xlscale.threads import bands
+
+# Groups are taken a few at a time, so that their sums have about this many points in all.
+_BATCH_POINTS = 40_000
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A window's values: `flat[offsets[group, sample] + rows[j] + i]`."""
+
+    flat: Floats
+    offsets: Ints
+    rows: Ints
+
+
+class Block:
+    """Values on (pooled dimensions..., sample, row, column), for some or all of a plane.
+
+    Each entry of the pooled dimensions is a group, which has a mean of its own. `rows` and
+    `columns` are the sorted indices of the plane that the block holds, by default all.
+    """
+
+    def __init__(
+        self, values: NDArray[Any], rows: Ints | None = None, columns: Ints | None = None
+    ) -> None:
+        self.values = values if values.ndim > 3 else values[None]
+        self._rows, self._columns = rows, columns
+        self.groups = int(np.prod(self.values.shape[:-3]))
+
+    def batches(self, window: Window) -> Iterator[Samples]:
+        """The window's samples, for a few groups at a time."""
+        _, height, width = window.shape
+        for groups in bands(self.groups, _BATCH_POINTS // (height * width)):
+            yield self.samples(window, groups)
+
+    def samples(self, window: Window, groups: slice = slice(None)) -> Samples:
+        """The window's samples, in place where the kernels can read them so, else as a copy."""
+        rows, columns = window.rows.indices, window.columns.indices
+        if self._rows is not None and self._columns is not None:
+            rows, columns = self._rows.searchsorted(rows), self._columns.searchsorted(columns)
+        if self._addresses is None:
+            return _packed(self._converted(groups, rows, columns))
+        flat, offsets, row_stride, column_stride = self._addresses
+        offsets = offsets[groups]
+        if (columns[-1] - columns[0]) * column_stride == columns.size - 1:
+            return Samples(flat, offsets, rows * row_stride + columns[0] * column_stride)
+        copy = np.empty((offsets.size, rows.size, columns.size), flat.dtype)
+        kernels.gather(flat, offsets.ravel(), rows * row_stride, columns * column_stride, copy)
+        return _packed(copy.reshape(*offsets.shape, rows.size, columns.size))
+
+    def _converted(self, groups: slice, rows: Ints, columns: Ints) -> Floats:
+        values = self.values
+        exact = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+        numbers = np.arange(self.groups)[groups]
+        copy = np.empty((numbers.size, values.shape[-3], rows.size, columns.size), exact)
+        across = slice(columns[0], columns[-1] + 1)
+        for out, number in zip(copy, numbers, strict=True):
+            part = values[np.unravel_index(number, values.shape[:-3])][:, rows, across]
+            out[...] = part if part.shape == out.shape else part[..., columns - columns[0]]
+        return copy
+
+    @functools.cached_property
+    def _addresses(self) -> tuple[Floats, Ints, int, int] | None:
+        """The memory under the values as one line, and where each sample starts in it."""
+        values = self.values
+        readable = values.dtype in (np.float32, np.float64) and values.flags.aligned
+        if not readable or not values.size or any(s % values.itemsize for s in values.strides):
+            return None
+        strides = [stride // values.itemsize for stride in values.strides]
+        spans = [stride * (size - 1) for stride, size in zip(strides, values.shape, strict=True)]
+        lowest = values[tuple(slice(-1, None) if span < 0 else slice(1) for span in spans)]
+        length = sum(map(abs, spans)) + 1
+        flat = as_strided(lowest, (length,), (values.itemsize,), writeable=False)
+        offsets = np.array(-sum(span for span in spans if span < 0), np.int64)
+        for stride, size in zip(strides[:-2], values.shape[:-2], strict=True):
+            offsets = offsets[..., None] + np.arange(size) * stride
+        return flat, offsets.reshape(self.groups, -1), strides[-2], strides[-1]
+
+
+def _packed(copy: Floats) -> Samples:
+    groups, size, height, width = copy.shape
+    flat = copy.reshape(-1)
+    flat.flags.writeable = False  # As the views are, so that one compilation serves both.
+    offsets = np.arange(groups * size).reshape(groups, size) * (height * width)
+    return Samples(flat, offsets, np.arange(height) * width)

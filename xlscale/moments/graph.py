@@ -1,0 +1,156 @@
+"""A reduction as a Dask graph, in which each input chunk is read once.
+
+For each chunk of the kept axes and each horizontal tile, batches of samples are summed and merged
+in a tree, groups are pooled in another, and one last task finishes the plane.
+"""
+
+import functools
+import itertools
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+
+from xlscale.moments import tasks, tiling
+from xlscale.moments.reduction import Reduction
+from xlscale.threads import bands
+
+# Sums wait in memory for their siblings, so a narrow tree needs the least.
+_FAN_IN = 2
+
+Index = tuple[int, ...]
+
+
+def reduce_lazily(values: dask.array.Array, valid: Any, reduction: Reduction) -> dask.array.Array:
+    """The lazy twin of the pass in memory. Each chunk of the result holds whole planes."""
+    kept_chunks = values.chunks[: values.ndim - reduction.pooled - 3]
+    builder = _Builder(values, reduction)
+    mask = None if valid is None else _aligned_mask(valid, kept_chunks)
+    name = f"lscale-{builder.token}"
+    for kept in np.ndindex(*map(len, kept_chunks)):
+        key = (name, *kept, *(0 for _ in reduction.result_shape))
+        shape = tuple(sizes[k] for sizes, k in zip(kept_chunks, kept, strict=True))
+        builder.graph[key] = Alias(key, builder.plane(kept, shape, mask).key)
+    sources: list[Any] = [values] if mask is None else [values, mask]
+    graph = HighLevelGraph.from_collections(name, builder.graph, dependencies=sources)
+    chunks = (*kept_chunks, *((size,) for size in reduction.result_shape))
+    return dask.array.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
+
+
+def map_planes(
+    function: Callable[..., Any], values: dask.array.Array, valid: Any, reduction: Reduction
+) -> dask.array.Array:
+    """Apply `function(values, valid, reduction)` to chunks that hold whole planes of samples."""
+    kept = tuple(range(values.ndim - reduction.pooled - 3))
+    values = values.rechunk(dict.fromkeys(range(len(kept), values.ndim), -1))
+    new = {f"result{axis}": size for axis, size in enumerate(reduction.result_shape)}
+    mask: tuple[Any, Any] = (None, None)
+    if valid is not None:
+        mask = _aligned_mask(valid, values.chunks[: len(kept)]), (*kept, "row", "column")
+    return dask.array.blockwise(
+        functools.partial(function, reduction=reduction),
+        (*kept, *new),
+        values,
+        tuple(range(values.ndim)),
+        *mask,
+        name=f"lscale-{uuid.uuid4().hex}",
+        new_axes=new,
+        concatenate=True,
+        meta=np.empty((0,) * (len(kept) + len(new))),
+    )
+
+
+def _aligned_mask(valid: Any, kept_chunks: Sequence[Index]) -> dask.array.Array:
+    sizes = valid.shape[:-2]
+    chunks = [own if size > 1 else -1 for own, size in zip(kept_chunks, sizes, strict=True)]
+    return dask.array.asarray(valid).rechunk((*chunks, -1, -1))
+
+
+def _unfinished(layers: object, out: object) -> None:
+    raise AssertionError("Only the last task of a plane finishes it.")
+
+
+class _Builder:
+    """Collects the tasks of one reduction."""
+
+    def __init__(self, values: dask.array.Array, reduction: Reduction) -> None:
+        self.token = uuid.uuid4().hex
+        self.graph: dict[Any, Any] = {}
+        self._source = values.name
+        self._tiling = tiling.plan(values.chunks, values.dtype.itemsize, reduction.stencil)
+        reduced = values.chunks[values.ndim - reduction.pooled - 3 : -2]
+        self._edges = [[0, *itertools.accumulate(sizes)] for sizes in reduced]
+        self._pools = list(np.ndindex(*map(len, reduced[:-1])))
+        self._reduction = self._constant(reduction)
+        # The finish holds the geometry, which the many summing tasks have no use for.
+        summing = replace(reduction, finish=_unfinished)
+        self._tiles = [tasks.Tile(summing, *spans) for spans in self._tiling.tiles]
+
+    def plane(self, kept: Index, shape: Index, mask: dask.array.Array | None) -> TaskRef:
+        """The result for one chunk of the kept axes."""
+        closed = List(*(self._closed(kept, tile) for tile in self._tiles))
+        valid = None
+        if mask is not None:
+            block = (min(k, count - 1) for k, count in zip(kept, mask.numblocks, strict=False))
+            valid = TaskRef((mask.name, *block, 0, 0))
+        return self._task(tasks.conclude, self._reduction, self._tiles, closed, valid, shape)
+
+    def _closed(self, kept: Index, tile: tasks.Tile) -> TaskRef:
+        batches = self._tiling.batches
+        if len(batches) > 1:
+            leaves = [self._merged(kept, pool, tile) for pool in self._pools]
+            return self._tree(leaves, tasks.add)
+        leaves = []
+        for some in bands(len(self._pools), self._tiling.blocks_per_task):
+            pools = self._pools[some]
+            chunks = List(*(self._chunks(kept + pool, batches[0], tile) for pool in pools))
+            origins = [self._origin((*pool, 0)) for pool in pools]
+            leaves.append(self._task(tasks.closed_sums, tile, chunks, origins))
+        return self._tree(leaves, tasks.add)
+
+    def _merged(self, kept: Index, pool: Index, tile: tasks.Tile) -> TaskRef:
+        leaves = []
+        for batch in self._tiling.batches:
+            chunks, origin = self._chunks(kept + pool, batch, tile), (*pool, batch.start)
+            leaves.append(self._task(tasks.open_sums, tile, chunks, self._origin(origin)))
+        return self._task(tasks.close, tile, self._tree(leaves, tasks.merge, tile))
+
+    def _chunks(self, leading: Index, batch: range, tile: tasks.Tile) -> List:
+        def piece(sample: int, down: tuple[int, Any], across: tuple[int, Any]) -> TaskRef:
+            chunk = TaskRef((self._source, *leading, sample, down[0], across[0]))
+            if down[1] is None and across[1] is None:
+                return chunk
+            return self._task(tasks.halo, chunk, down[1], across[1])
+
+        def plane(sample: int) -> List:
+            rows, columns = tile.rows.pieces, tile.columns.pieces
+            return List(*(List(*(piece(sample, j, i) for i in columns)) for j in rows))
+
+        return List(*map(plane, batch))
+
+    def _origin(self, block: Index) -> Index:
+        return tuple(edges[k] for edges, k in zip(self._edges, block, strict=True))
+
+    def _tree(self, leaves: list[TaskRef], combine: Callable[..., Any], *args: Any) -> TaskRef:
+        while len(leaves) > 1:
+            families = [leaves[some] for some in bands(len(leaves), _FAN_IN)]
+            leaves = [
+                self._task(combine, *args, List(*family)) if len(family) > 1 else family[0]
+                for family in families
+            ]
+        return leaves[0]
+
+    def _task(self, function: Callable[..., Any], *args: Any) -> TaskRef:
+        key = (f"lscale_{function.__name__}-{self.token}", len(self.graph))
+        self.graph[key] = Task(key, function, *args)
+        return TaskRef(key)
+
+    def _constant(self, value: object) -> TaskRef:
+        key = (f"lscale_setup-{self.token}", len(self.graph))
+        self.graph[key] = DataNode(key, value)
+        return TaskRef(key)

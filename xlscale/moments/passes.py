@@ -1,0 +1,94 @@
+"""Runs a reduction: on threads for an array in memory, and as a graph for a Dask array."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xlscale.arrays import Array
+from xlscale.moments import kernels
+from xlscale.moments.blocks import Block
+from xlscale.moments.reduction import Reduction
+from xlscale.moments.stencils import Window
+from xlscale.moments.sums import close_pairs
+from xlscale.threads import spread_over, thread_count
+
+# Below this many values, starting a thread costs more than it saves.
+_THREADED_VALUES = 2**19
+
+
+def reduce_planes(values: Any, valid: Any, reduction: Reduction) -> Any:
+    """Reduce each plane of `values`, to an array on (kept..., *result_shape).
+
+    `valid` is None, or a mask on (kept..., row, column) whose axes may have length 1.
+    """
+    if hasattr(values, "dask"):
+        from xlscale.moments.graph import map_planes, reduce_lazily
+
+        if reduction.with_samples:
+            return map_planes(_reduce_in_memory, values, valid, reduction)
+        return reduce_lazily(values, valid, reduction)
+    return _reduce_in_memory(np.asarray(values), valid, reduction)
+
+
+def _reduce_in_memory(values: NDArray[Any], valid: Any, reduction: Reduction) -> Array:
+    kept = values.shape[: values.ndim - reduction.pooled - 3]
+    height, width = reduction.stencil.shape
+    windows = reduction.stencil.windows(slice(0, height), slice(0, width))
+    if valid is not None:
+        valid = np.broadcast_to(np.asarray(valid), (*kept, height, width))
+    result = np.empty(kept + reduction.result_shape)
+
+    def reduce_plane(index: tuple[int, ...]) -> None:
+        blocks = [Block(part.of(values[index])) for part in reduction.parts]
+        layers = reduction.empty_layers()
+
+        def reduce_window(window: Window) -> None:
+            for block, target in zip(blocks, layers, strict=True):
+                reduction.write(reduction.close_blocks([block], window), window, target)
+
+        spread_over(reduce_window, windows)
+        mask = None if valid is None else valid[index]
+        samples = [_anomalies(values[index], mask, reduction)] if reduction.with_samples else []
+        reduction.conclude(layers, mask, result[index], *samples)
+
+    # Threads share one large plane, which bounds the memory, or else take a small plane each.
+    planes = list(np.ndindex(kept))
+    if len(windows) >= 4 * thread_count() or values.size < _THREADED_VALUES:
+        for index in planes:
+            reduce_plane(index)
+    else:
+        spread_over(reduce_plane, planes)
+    return result
+
+
+def _anomalies(values: NDArray[Any], valid: Any, reduction: Reduction) -> Array:
+    present = np.isfinite(values) if valid is None else np.isfinite(values) & valid
+    anomalies = np.where(present, values, 0).astype(float, copy=False)
+    if reduction.center:
+        count = np.maximum(present.sum(-3, keepdims=True), 1)
+        anomalies -= anomalies.sum(-3, keepdims=True) / count
+    anomalies[~present] = np.nan
+    return anomalies.reshape(-1, *values.shape[-2:])
+
+
+def finish_planes(sums: Any, reduction: Reduction) -> Any:
+    """Finish saved totals or pair sums, on (kept..., quantity, link from 0, row, column)."""
+    if hasattr(sums, "dask"):
+        from xlscale.moments.graph import map_planes
+
+        return map_planes(_finish_in_memory, sums, None, replace(reduction, pooled=1))
+    return _finish_in_memory(sums, None, reduction)
+
+
+def _finish_in_memory(sums: Array, valid: None, reduction: Reduction) -> Array:
+    result = np.empty(sums.shape[:-4] + reduction.result_shape)
+    height, width = sums.shape[-2:]
+    for index in np.ndindex(sums.shape[:-4]):
+        plane = np.ascontiguousarray(sums[index], dtype=float)
+        totals = close_pairs(plane, reduction.center) if len(plane) > 4 else plane
+        layers = reduction.empty_layers()
+        kernels.correlate(totals, (0, height, 0, width), 0, 0, layers[0])
+        reduction.conclude(layers, valid, result[index])
+    return result

@@ -1,0 +1,209 @@
+"""Which points are paired, and the windows in which a plane is worked through.
+
+A link joins every point to one partner. Link 0 of every array of sums joins a point to itself.
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from xlscale.arrays import Bools, Ints
+from xlscale.threads import bands
+
+Link: TypeAlias = tuple[int, int]
+
+# Points in a window: few enough for its sums to stay in cache, enough to hide Python's overhead.
+_WINDOW_POINTS = 40_000
+
+
+class Stencil(ABC):
+    """The partners of the points of a plane, along each link. -1 stands for none."""
+
+    shape: tuple[int, int]
+
+    @property
+    @abstractmethod
+    def links(self) -> tuple[Link, ...]:
+        """A label for each link."""
+
+    @abstractmethod
+    def partner_rows(self, rows: Ints) -> Ints:
+        """The partners' rows, with one line for each link."""
+
+    @abstractmethod
+    def partner_columns(self, columns: Ints) -> Ints:
+        """The partners' columns, with one line for each link."""
+
+    def windows(self, rows: slice, columns: slice) -> tuple["Window", ...]:
+        """Windows that cover a rectangle of the plane."""
+        return _windows(self, rows.start, rows.stop, columns.start, columns.stop)
+
+    def valid_links(self, valid: Bools) -> Bools:
+        """For link 0 and each other link, whether both its ends are `valid`."""
+        rows = self.partner_rows(np.arange(self.shape[0]))
+        columns = self.partner_columns(np.arange(self.shape[1]))
+        # A link without a partner has no sums, so what -1 picks here does not matter.
+        partners = [valid.take(j, 0).take(i, 1) for j, i in zip(rows, columns, strict=True)]
+        return np.stack([valid, *partners]) & valid
+
+
+@dataclass(frozen=True)
+class Shifts(Stencil):
+    """Each point is paired with those at fixed steps (dj, di) of index."""
+
+    shape: tuple[int, int]
+    steps: tuple[Link, ...]
+    periodic: tuple[bool, bool] = (False, False)
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """The steps."""
+        return self.steps
+
+    def partner_rows(self, rows: Ints) -> Ints:
+        """The partners' rows."""
+        return self._along(0, rows)
+
+    def partner_columns(self, columns: Ints) -> Ints:
+        """The partners' columns."""
+        return self._along(1, columns)
+
+    def windows(self, rows: slice, columns: slice) -> tuple["Window", ...]:
+        """Windows that cover a rectangle, remembered because they are small and often reused."""
+        return _remembered_windows(self, rows.start, rows.stop, columns.start, columns.stop)
+
+    def _along(self, axis: int, index: Ints) -> Ints:
+        size = self.shape[axis]
+        moved = index + np.array([step[axis] for step in self.steps], np.int64)[:, None]
+        if self.periodic[axis]:
+            return moved % size
+        return np.where((moved >= 0) & (moved < size), moved, -1)
+
+
+class Neighbours(Stencil):
+    """Each point of a cloud is paired with those in its column of a table."""
+
+    def __init__(self, table: Ints) -> None:
+        self.table = table
+        self.shape = (1, table.shape[1])
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """(0, k) for line k of the table."""
+        return tuple((0, k) for k in range(len(self.table)))
+
+    def partner_rows(self, rows: Ints) -> Ints:
+        """The one row of a cloud."""
+        return np.zeros((len(self.table), rows.size), np.int64)
+
+    def partner_columns(self, columns: Ints) -> Ints:
+        """The neighbours."""
+        return self.table[:, columns]
+
+
+@dataclass(frozen=True)
+class Anchor(Stencil):
+    """Every point is paired with the same one."""
+
+    shape: tuple[int, int]
+    point: tuple[int, int]
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """The anchor."""
+        return (self.point,)
+
+    def partner_rows(self, rows: Ints) -> Ints:
+        """The anchor's row."""
+        return np.full((1, rows.size), self.point[0])
+
+    def partner_columns(self, columns: Ints) -> Ints:
+        """The anchor's column."""
+        return np.full((1, columns.size), self.point[1])
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Along one axis, the indices that a window owns and those of their partners."""
+
+    own: slice
+    """The owned indices, in the plane."""
+    indices: Ints
+    """The owned indices and their partners, sorted, in the plane."""
+    partners: Ints
+    """For each link from 0, the position in `indices` of the partner of each position."""
+    first: int
+    """The position in `indices` at which the owned ones start."""
+
+    @classmethod
+    def of(cls, own: slice, partners: Ints) -> "Reach":
+        """From the owned indices, and the partners that a stencil gives them."""
+        owned = np.arange(own.start, own.stop)
+        outside = partners[(partners >= own.stop) | ((partners >= 0) & (partners < own.start))]
+        outside = np.unique(outside)
+        first = int(np.searchsorted(outside, own.start))
+        indices = np.concatenate([outside[:first], owned, outside[first:]])
+        links = np.vstack([owned, partners])
+        local = np.full((len(links), indices.size), -1)
+        local[:, first : first + owned.size] = np.where(links < 0, -1, indices.searchsorted(links))
+        return cls(own, indices, local, first)
+
+    @property
+    def local(self) -> slice:
+        """The owned positions in `indices`."""
+        return slice(self.first, self.first + self.own.stop - self.own.start)
+
+    @functools.cached_property
+    def runs(self) -> Ints:
+        """Stretches whose partners are consecutive too, as (link, start, partner, length).
+
+        They are what the kernels loop over, so the kernels need know nothing of edges or wrapping.
+        """
+        partners = self.partners
+        continued = np.zeros(partners.shape, bool)
+        continued[:, 1:] = (partners[:, :-1] >= 0) & (np.diff(partners) == 1)
+        starts = np.flatnonzero(~continued)
+        lengths = np.diff(starts, append=partners.size)
+        link, start = np.divmod(starts, partners.shape[1])
+        runs = np.column_stack([link, start, partners[link, start], lengths])
+        return runs[runs[:, 2] >= 0].astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Window:
+    """A rectangle of a plane, with the rows and columns that its links reach."""
+
+    rows: Reach
+    columns: Reach
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Links from 0, rows and columns."""
+        return len(self.rows.partners), self.rows.indices.size, self.columns.indices.size
+
+
+def reach_rows(stencil: Stencil, rows: slice) -> Reach:
+    """The rows that the links of `rows` reach."""
+    return Reach.of(rows, stencil.partner_rows(np.arange(rows.start, rows.stop)))
+
+
+def reach_columns(stencil: Stencil, columns: slice) -> Reach:
+    """The columns that the links of `columns` reach."""
+    return Reach.of(columns, stencil.partner_columns(np.arange(columns.start, columns.stop)))
+
+
+def _windows(stencil: Stencil, top: int, bottom: int, left: int, right: int) -> tuple[Window, ...]:
+    def pieces(start: int, stop: int, size: int) -> list[slice]:
+        return [slice(start + s.start, start + s.stop) for s in bands(stop - start, size)]
+
+    height = max(_WINDOW_POINTS // (right - left), 8)
+    width = _WINDOW_POINTS // min(height, bottom - top)
+    rows = [reach_rows(stencil, piece) for piece in pieces(top, bottom, height)]
+    columns = [reach_columns(stencil, piece) for piece in pieces(left, right, width)]
+    return tuple(Window(down, across) for down in rows for across in columns)
+
+
+_remembered_windows = functools.lru_cache(maxsize=64)(_windows)

@@ -1,0 +1,110 @@
+"""The functions that Dask runs. None changes its inputs, so any may be run again.
+
+Between tasks the sums travel as one flat list, with an item for each plane of a chunk, then each
+part, then each window of a tile.
+"""
+
+import functools
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xlscale.arrays import Array, Bools, Ints
+from xlscale.moments.blocks import Block
+from xlscale.moments.reduction import Reduction
+from xlscale.moments.stencils import Window
+from xlscale.moments.sums import Sums
+from xlscale.moments.tiling import Span
+
+Chunks = list[list[list[NDArray[Any]]]]
+"""The chunks of a tile, nested by sample, row and column."""
+
+
+@dataclass(frozen=True)
+class Tile:
+    """What every task of one horizontal tile needs."""
+
+    reduction: Reduction
+    rows: Span
+    columns: Span
+
+    @functools.cached_property
+    def windows(self) -> tuple[Window, ...]:
+        """The windows that cover the tile."""
+        return self.reduction.stencil.windows(self.rows.own, self.columns.own)
+
+    def blocks(self, chunks: Chunks, origin: tuple[int, ...]) -> list[Block]:
+        """A block for each plane and part of some chunks."""
+        alone = len(chunks) == len(chunks[0]) == len(chunks[0][0]) == 1
+        values = np.asarray(chunks[0][0][0] if alone else np.block(chunks))
+        kept = values.shape[: values.ndim - self.reduction.pooled - 3]
+        return [
+            Block(part.of(values[plane], origin), self.rows.indices, self.columns.indices)
+            for plane in np.ndindex(kept)
+            for part in self.reduction.parts
+        ]
+
+
+def halo(chunk: NDArray[Any], rows: Ints | None, columns: Ints | None) -> NDArray[Any]:
+    """A copy of the few points that another tile needs, so that the chunk can be released."""
+    if rows is not None:
+        chunk = chunk.take(rows, -2)
+    return chunk if columns is None else chunk.take(columns, -1)
+
+
+def open_sums(tile: Tile, chunks: Chunks, origin: tuple[int, ...]) -> list[Sums]:
+    """Sums of a batch that holds some of the samples of its groups."""
+    pairs = itertools.product(tile.blocks(chunks, origin), tile.windows)
+    return [Sums.of(block.samples(window), window) for block, window in pairs]
+
+
+def merge(tile: Tile, batches: list[list[Sums]]) -> list[Sums]:
+    """The sums of several batches of samples of the same groups."""
+    merged = []
+    for (sums, *others), window in zip(zip(*batches, strict=True), itertools.cycle(tile.windows)):
+        for other in others:
+            sums = sums.merge(other, window)
+        merged.append(sums)
+    return merged
+
+
+def close(tile: Tile, sums: list[Sums]) -> list[Array]:
+    """Pool groups whose samples have all been merged."""
+    pairs = zip(sums, itertools.cycle(tile.windows))
+    return [tile.reduction.close([item], window) for item, window in pairs]
+
+
+def closed_sums(tile: Tile, chunks: list[Chunks], origins: list[tuple[int, ...]]) -> list[Array]:
+    """Pooled sums of chunks that each hold all the samples of their groups."""
+    blocks = [tile.blocks(*source) for source in zip(chunks, origins, strict=True)]
+    pairs = itertools.product(zip(*blocks, strict=True), tile.windows)
+    return [tile.reduction.close_blocks(pooled, window) for pooled, window in pairs]
+
+
+def add(batches: list[list[Array]]) -> list[Array]:
+    """The pooled sums of several sets of groups."""
+    return [functools.reduce(np.add, items) for items in zip(*batches, strict=True)]
+
+
+def conclude(
+    reduction: Reduction,
+    tiles: list[Tile],
+    closed: list[list[Array]],
+    valid: Bools | None,
+    kept: tuple[int, ...],
+) -> Array:
+    """Put the tiles of each plane together, and finish it."""
+    result = np.empty(kept + reduction.result_shape)
+    if valid is not None:
+        valid = np.broadcast_to(valid, kept + reduction.stencil.shape)
+    streams = [iter(items) for items in closed]
+    for plane in np.ndindex(kept):
+        layers = reduction.empty_layers()
+        for tile, stream in zip(tiles, streams, strict=True):
+            for target, window in itertools.product(layers, tile.windows):
+                reduction.write(next(stream), window, target)
+        reduction.conclude(layers, None if valid is None else valid[plane], result[plane])
+    return result

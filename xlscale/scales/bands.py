@@ -1,0 +1,68 @@
+"""Stencils on a plane, taken in bands of rows that stay in cache and go to different threads."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xlscale.arrays import Array
+from xlscale.threads import bands, spread_over
+
+_BAND_POINTS = 48_000
+
+
+@dataclass(frozen=True)
+class Band:
+    """Some rows of a plane. Pad first, and then a stencil need know nothing of the edges."""
+
+    rows: slice
+    shape: tuple[int, int]
+    periodic: tuple[bool, bool]
+
+    def own(self, array: Array) -> Array:
+        """The band's rows of an array that broadcasts to the plane."""
+        return array if array.shape[-2] == 1 else array[..., self.rows, :]
+
+    def pad(self, array: Array, down: int, across: int) -> "Padded":
+        """A copy of the band with a margin on each side: wrapped, or else NaN.
+
+        An axis along which `array` only broadcasts gets no margin.
+        """
+        height, width = array.shape[-2:]
+        down, across = down * (height == self.shape[0]), across * (width == self.shape[1])
+        start, stop = (self.rows.start, self.rows.stop) if height > 1 else (0, 1)
+        padded = np.empty((*array.shape[:-2], stop - start + 2 * down, width + 2 * across))
+        inner = padded[..., across : across + width]
+        inner[..., down : down + stop - start, :] = array[..., start:stop, :]
+        for row in (*range(start - down, start), *range(stop, stop + down)):
+            present = self.periodic[0] or 0 <= row < height
+            inner[..., row - start + down, :] = array[..., row % height, :] if present else np.nan
+        for column in (*range(-across, 0), *range(width, width + across)):
+            padded[..., column + across] = (
+                inner[..., column % width] if self.periodic[1] else np.nan
+            )
+        return Padded(padded, down, across)
+
+
+@dataclass(frozen=True)
+class Padded:
+    """A band with its margins."""
+
+    values: Array
+    down: int
+    across: int
+
+    def at(self, dj: int, di: int) -> Array:
+        """For each point of the band, the value dj rows and di columns away."""
+        dj, di = dj * bool(self.down), di * bool(self.across)
+        height, width = self.values.shape[-2:]
+        rows = slice(self.down + dj, height - self.down + dj)
+        return self.values[..., rows, self.across + di : width - self.across + di]
+
+
+def for_each_band(
+    function: Callable[[Band], None], shape: tuple[int, int], periodic: tuple[bool, bool]
+) -> None:
+    """Call `function` on bands that cover a plane."""
+    slices = bands(shape[0], max(8, _BAND_POINTS // shape[1]))
+    spread_over(function, [Band(rows, shape, periodic) for rows in slices])
