@@ -144,7 +144,7 @@ def _interval(source: Source, model: Model, level: float, size: float | None) ->
 def _independent_share(source: Source, size: float | None) -> float:
     """The fraction of the samples that `effective_size` counts."""
     sampling = source.sampling
-    count = sampling.members * sampling.groups
+    count = sampling.size
     if size is None:
         return 1.0
     least = count * (2 + sampling.center) / (sampling.dof + sampling.center)
