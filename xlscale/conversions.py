@@ -115,7 +115,7 @@ def convert(
             lambda node: convert(node, to, source=source, radius=radius) if node else node
         )
     if isinstance(length, xr.Dataset):
-        names = [name for name in length if name in _LENGTH_VARIABLES] or list(length)
+        names = [name for name in length if name in _LENGTH_VARIABLES] or [*length]
         converted = {name: _convert(length[name], to, source, radius) for name in names}
         return xr.Dataset(converted, attrs={KIND: "length_scale"})
     if isinstance(length, xr.DataArray):

@@ -54,7 +54,7 @@ def test_gaps_take_the_nearest_value_and_extremes_are_bounded_and_counted(grid):
     assert np.isfinite(exported.temp_Bcorr).all()
     picked = [float(scales[at]) for at in [(6, 5), (6, 12), (9, 2), (9, 14)]]
     assert picked == pytest.approx([20, 30, 150, 6])
-    assert exported.summary == "temp_Bcorr: 4 of 360 sea values filled, 4 bounded"
+    assert exported.summary == "temp_Bcorr: 2 of 180 sea points filled, 2 bounded"
 
 
 def test_bounds_are_in_km(grid):
@@ -106,7 +106,7 @@ def test_the_standard_deviations_are_laid_out_as_roms_reads_them(grid, tmp_path)
         assert file["ubar"].dimensions == ("ocean_time", "eta_u", "xi_u")
         assert (file["hc"][...], file["temp"].time) == (20, "ocean_time")
         np.testing.assert_equal(file["temp"][0, 1].filled(), 3 * grid.mask_rho.values)
-    assert exported.temp.filled_values == 1
+    assert exported.temp.filled_points == 1
 
 
 def test_the_standard_deviations_keep_their_times(grid):
@@ -128,8 +128,8 @@ def test_the_standard_deviations_keep_their_times(grid):
         (lambda t: {"temp": xlscale.convert(t, "wrfda")}, {}, "converted to 'wrfda'"),
         (lambda t: {"temp": t, "salt": t}, {"variable": "temp"}, "single tensor"),
         (lambda t: {"temp": t}, {"bounds": (9, 3)}, r"bounds=\(5, 200\)"),
-        (lambda t: {"temp": 30.0}, {}, "tensor Dataset is needed"),
-        (lambda t: 30.0, {}, "takes the result"),
+        (lambda t: {"temp": 30.0}, {}, "result of this package"),
+        (lambda t: 30.0, {}, "result of this package"),
     ],
 )
 def test_what_roms_could_not_use_is_refused(grid, change, options, message):

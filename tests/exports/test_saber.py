@@ -22,14 +22,14 @@ def test_an_unresolved_point_is_sea_even_without_a_mask(grid):
     length[6, 6] = UNRESOLVED
     scales = saber(xr.Dataset({"length_scale": length})).length_scale
     np.testing.assert_allclose(scales, 20_000 * grid.mask_rho)
-    assert scales.filled_values == 1
+    assert scales.filled_points == 1
 
 
 def test_levels_are_kept_and_an_empty_one_takes_its_neighbours_lengths(grid):
     length = tensor_on(grid).major * LEVELS.where(LEVELS < 4)
     scales = saber({"Temp": xr.Dataset({"length_scale": length})}, grid=grid).Temp
     assert scales[:, 6, 6].values.tolist() == [20_000, 40_000, 60_000, 60_000]
-    assert scales.filled_values == grid.mask_rho.sum()
+    assert scales.filled_points == grid.mask_rho.sum()
 
 
 def test_vertical_lengths_are_counted_in_levels(grid):

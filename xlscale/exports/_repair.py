@@ -1,7 +1,7 @@
 """Make a field fit for an assimilation system: bound its extremes and fill its gaps."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,17 +26,13 @@ class Repaired:
 
     values: xr.DataArray
     sea: xr.DataArray
-    filled: int
-    bounded: int
+    filled: xr.DataArray
+    bounded: xr.DataArray
 
-    @property
-    def counts(self) -> dict[str, int]:
-        """The attributes that record the repairs."""
-        return {
-            "sea_values": int(self.sea.sum()),
-            "filled_values": self.filled,
-            "bounded_values": self.bounded,
-        }
+    def counts(self, together: Collection[Hashable] = ()) -> dict[str, int]:
+        """The attributes that record the repairs. Values along `together` are one point's."""
+        flags = {"sea": self.sea, "filled": self.filled, "bounded": self.bounded}
+        return {f"{name}_points": int(flag.any(together).sum()) for name, flag in flags.items()}
 
 
 def repair_lengths(
@@ -51,8 +47,7 @@ def repair_lengths(
         limited = length.clip(median / _FACTOR_FROM_MEDIAN, median * _FACTOR_FROM_MEDIAN)
     else:
         limited = length.clip(*_checked(bounds))
-    bounded = int(((limited != length) & length.notnull()).sum())
-    return fill_gaps(limited, sea, source, bounded)
+    return replace(fill_gaps(limited, sea, source), bounded=(limited != length) & length.notnull())
 
 
 def _checked(bounds: Any) -> tuple[float, float]:
@@ -68,7 +63,7 @@ def _checked(bounds: Any) -> tuple[float, float]:
     return low, high
 
 
-def fill_gaps(field: xr.DataArray, sea: xr.DataArray, source: Source, bounded: int = 0) -> Repaired:
+def fill_gaps(field: xr.DataArray, sea: xr.DataArray, source: Source) -> Repaired:
     """Give every point without a value that of the nearest sea point with one, on its own level."""
     field, sea = (a.transpose(..., *source.mesh.dims) for a in xr.broadcast(field, sea))
     points = source.mesh.points()
@@ -86,7 +81,7 @@ def fill_gaps(field: xr.DataArray, sea: xr.DataArray, source: Source, bounded: i
     for level in np.setdiff1d(range(len(planes)), donors):
         planes[level] = planes[donors[np.abs(donors - level).argmin()]]
     values = field.copy(data=planes.reshape(field.shape)).drop_attrs(deep=False)
-    return Repaired(values, sea, int((wet & ~known).sum()), bounded)
+    return Repaired(values, sea, sea & ~np.isfinite(field), xr.zeros_like(sea))
 
 
 def _fill_plane(values: Array, known: Bools, points: Array) -> None:
@@ -120,10 +115,10 @@ def only(field: xr.DataArray, source: Source, *kept: Hashable | None) -> xr.Data
 
 
 def summary(exported: xr.Dataset) -> str:
-    """Say how many values of each variable were filled and bounded."""
+    """Say how many points of each variable were filled and bounded."""
     return "\n".join(
-        f"{name}: {array.attrs['filled_values']} of {array.attrs['sea_values']} sea values "
-        f"filled, {array.attrs['bounded_values']} bounded"
+        f"{name}: {array.attrs['filled_points']} of {array.attrs['sea_points']} sea points "
+        f"filled, {array.attrs['bounded_points']} bounded"
         for name, array in exported.items()
-        if "sea_values" in array.attrs
+        if "sea_points" in array.attrs
     )

@@ -9,8 +9,9 @@ import xarray as xr
 from xlscale.conversions import convert
 from xlscale.errors import XlscaleError
 from xlscale.exports._repair import Bounds, fill_gaps, levels_of, only, repair_lengths, summary
-from xlscale.exports._sources import Params, Source, by_variable
+from xlscale.exports._sources import Source, named
 from xlscale.grids import GridLike
+from xlscale.splitting import Results
 from xlscale.tensors import daley_length
 
 
@@ -51,7 +52,7 @@ _TIME_NAMES = ("ocean_time", "time")
 
 
 def roms(
-    params: Params, *, grid: GridLike = None, variable: str | None = None, bounds: Bounds = None
+    params: Results, *, grid: GridLike = None, variable: str | None = None, bounds: Bounds = None
 ) -> xr.Dataset:
     """The spatially varying correlation scales that ROMS 4D-Var reads from ``SVCname``.
 
@@ -74,7 +75,7 @@ def roms(
     -------
     Dataset
         ``temp_Bcorr(Nscale, axis, eta_rho, xi_rho)`` and the like. Gaps and land take the nearest
-        value. ``attrs["summary"]`` counts the sea values that were filled and bounded, and
+        value. ``attrs["summary"]`` counts the sea points that were filled and bounded, and
         ``attrs["s4dvar_in"]`` holds the lines with the single ``Hdecay`` values.
 
     Examples
@@ -100,7 +101,7 @@ def roms(
 
 
 def roms_hdecay(
-    params: Params, *, grid: GridLike = None, variable: str | None = None
+    params: Results, *, grid: GridLike = None, variable: str | None = None
 ) -> dict[str, float]:
     """The single ``Hdecay`` of each variable, in metres, for ROMS's ``s4dvar.in``.
 
@@ -119,7 +120,7 @@ def roms_hdecay(
     return {str(name).removesuffix("_Bcorr"): scales[name].attrs["Hdecay"] for name in scales}
 
 
-def roms_std(params: Params, *, grid: GridLike = None, variable: str | None = None) -> xr.Dataset:
+def roms_std(params: Results, *, grid: GridLike = None, variable: str | None = None) -> xr.Dataset:
     """The standard deviations that ROMS 4D-Var reads from ``STDnameI``.
 
     Parameters
@@ -171,9 +172,9 @@ def _fits(array: xr.DataArray, exported: xr.Dataset) -> bool:
     )
 
 
-def _sources(params: Params, grid: GridLike, variable: str | None) -> tuple[list[Source], str]:
+def _sources(params: Results, grid: GridLike, variable: str | None) -> tuple[list[Source], str]:
     """The estimates that ROMS has a use for, and a line that names the others."""
-    estimates = by_variable(params, variable)
+    estimates = named(params, variable)
     others = [name for name in estimates if name not in CONTROLS]
     if len(others) == len(estimates):
         raise XlscaleError(
@@ -211,7 +212,7 @@ def _scales(source: Source, bounds: Bounds) -> xr.DataArray:
         Hdecay=float(np.median(daley_length(along_x, along_y))),
         HdecayX=float(np.median(along_x)),
         HdecayY=float(np.median(along_y)),
-        **repaired.counts,
+        **repaired.counts(["axis"]),
     )
 
 
@@ -235,7 +236,7 @@ def _deviation(source: Source) -> xr.DataArray:
         long_name=f"{control.long_name} standard deviation",
         units=control.units,
         time="ocean_time",
-        **repaired.counts,
+        **repaired.counts(),
     )
 
 

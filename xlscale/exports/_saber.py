@@ -6,12 +6,13 @@ import xarray as xr
 from xlscale.conversions import convert
 from xlscale.errors import XlscaleError
 from xlscale.exports._repair import Bounds, levels_of, only, repair_lengths, summary
-from xlscale.exports._sources import Params, Source, by_variable
+from xlscale.exports._sources import Source, named
 from xlscale.grids import GridLike, find_vertical
+from xlscale.splitting import Results
 
 
 def saber(
-    params: Params, *, grid: GridLike = None, variable: str | None = None, bounds: Bounds = None
+    params: Results, *, grid: GridLike = None, variable: str | None = None, bounds: Bounds = None
 ) -> xr.Dataset:
     """The length scales that SABER's diffusion block reads from a ``model file``.
 
@@ -35,7 +36,7 @@ def saber(
     -------
     Dataset
         Each variable under its own name, on its own grid and levels, and 0 on land. Gaps take the
-        nearest value. ``attrs["summary"]`` counts the values that were filled and bounded.
+        nearest value. ``attrs["summary"]`` counts the points that were filled and bounded.
 
     Examples
     --------
@@ -48,7 +49,7 @@ def saber(
     exported = xr.Dataset(
         {
             name or "length_scale": _scales(Source.read(name, estimate, grid), grid, bounds)
-            for name, estimate in by_variable(params, variable).items()
+            for name, estimate in named(params, variable).items()
         }
     )
     return exported.assign_attrs(
@@ -72,7 +73,7 @@ def _scales(source: Source, grid: GridLike, bounds: Bounds) -> xr.DataArray:
     return values.assign_attrs(
         long_name="vertical Daley length, in levels" if vertical else "horizontal Daley length",
         units="1" if vertical else "m",
-        **repaired.counts,
+        **repaired.counts(),
     )
 
 

@@ -1,8 +1,8 @@
 """Read what an export needs from tensors and maps: lengths along axes, spreads, the sea."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, TypeAlias, cast
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -11,40 +11,24 @@ from xlscale.arrays import Array
 from xlscale.errors import XlscaleError
 from xlscale.grids import GridLike, Mesh, locate
 from xlscale.results import KIND, unresolved
+from xlscale.splitting import Result, Results, by_variable
 from xlscale.tensors import daley_length, metric_from_axes, read_axes
 from xlscale.units import in_km
 
-Estimate: TypeAlias = xr.Dataset | xr.DataArray
-Params: TypeAlias = Estimate | xr.DataTree | Mapping[str, Estimate]
-
-_TENSOR_VARIABLES = ("variance", "length_scale", "major", "minor", "angle")
+_TENSOR_VARIABLES = ("variance", "length_scale", "major", "minor")
 
 
-def by_variable(params: Params, variable: str | None) -> dict[str, Estimate]:
-    """One tensor or map for each of the model's variables. A nameless one has the name ``""``."""
-    if isinstance(params, xr.DataArray) or (isinstance(params, xr.Dataset) and _is_tensor(params)):
-        name = params.attrs.get("source_variable") or getattr(params, "name", None)
-        return {variable or str(name or ""): params}
-    if not isinstance(params, Mapping):
-        raise XlscaleError(
-            f"An export takes the result of .lscale.tensor(), but this is a "
-            f'{type(params).__name__}. Call, for example, roms(ds.lscale.tensor("member")).'
-        )
-    if isinstance(params, xr.DataTree):
-        params = {node.name or "": node.to_dataset() for node in params.leaves}
-    found = {str(name): estimate for name, estimate in params.items()}
-    if len(found) == 1 and (variable or "" in found):
-        return by_variable(next(iter(found.values())), variable)
-    if variable is not None:
+def named(params: Results, variable: str | None) -> dict[str, Result]:
+    """Each variable's tensor or map, with a single one under the name `variable`, if given."""
+    found = by_variable(params)
+    if variable is None:
+        return found
+    if len(found) != 1:
         raise XlscaleError(
             f"variable={variable!r} names a single tensor, but here are {list(found)}. "
             'Leave it out, or name each in a dict, as in {"temp": tensor}.'
         )
-    return found
-
-
-def _is_tensor(params: xr.Dataset) -> bool:
-    return any(name in params for name in ("length_scale", "major", "minor", "variance"))
+    return {variable: found.popitem()[1]}
 
 
 @dataclass(frozen=True)
@@ -52,11 +36,11 @@ class Source:
     """One variable's tensor or map, loaded, and arranged on its mesh."""
 
     name: str
-    data: Estimate
+    data: Result
     mesh: Mesh
 
     @classmethod
-    def read(cls, name: str, estimate: Estimate, grid: GridLike) -> "Source":
+    def read(cls, name: str, estimate: Result, grid: GridLike) -> "Source":
         """Find the estimate's grid and load its values."""
         _check(name, estimate)
         mesh = locate(estimate, grid)
@@ -136,7 +120,7 @@ class Source:
     def _arrays(self) -> list[xr.DataArray]:
         if isinstance(self.data, xr.DataArray):
             return [self.data]
-        arrays = [self.data[name] for name in _TENSOR_VARIABLES[:-1] if name in self.data]
+        arrays = [self.data[name] for name in _TENSOR_VARIABLES if name in self.data]
         # A constant, such as variance=1, has values on land too.
         return list(xr.broadcast(*([array for array in arrays if array.ndim] or arrays)))
 
@@ -146,16 +130,12 @@ class Source:
         return xr.DataArray(whole, dims=self.mesh.dims)
 
 
-def _check(name: str, estimate: object) -> None:
-    if not isinstance(estimate, xr.Dataset | xr.DataArray):
-        raise XlscaleError(
-            f"The entry for {name!r} is a {type(estimate).__name__}, but a tensor Dataset is "
-            "needed, as .lscale.tensor() returns."
-        )
-    if isinstance(estimate, xr.DataArray) and not {KIND, "direction"} & {
-        *estimate.attrs,
-        *estimate.coords,
-    }:
+def _check(name: str, estimate: Result) -> None:
+    if (
+        isinstance(estimate, xr.DataArray)
+        and KIND not in estimate.attrs
+        and "direction" not in estimate.coords
+    ):
         raise XlscaleError(
             f"{name!r} is neither a tensor nor a map of length scales. Estimate them first, as in "
             'roms(ds.lscale.tensor("member")), or wrap a length in '

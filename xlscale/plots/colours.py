@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize
 
+from xlscale.arrays import Array
 from xlscale.errors import XlscaleError
 from xlscale.plots.labels import quantity, wrapped
 from xlscale.results import KIND
@@ -28,9 +29,9 @@ class Colours:
     vmax: float | None = None
 
     def scale(self, values: xr.DataArray) -> dict[str, Any]:
-        """The ``cmap`` and ``norm`` for `values`, from their 2nd to their 98th percentile."""
+        """The ``cmap`` and ``norm`` for `values`."""
         finite = values.values[np.isfinite(values.values)]
-        low, high = np.quantile(finite, [0.02, 0.98]) if finite.size else (0.0, 1.0)
+        low, high = _robust_range(finite) if finite.size else (0.0, 1.0)
         cmap = "viridis"
         if values.attrs.get("long_name") == describe("angle")["long_name"]:
             cmap, low, high = "twilight", -90.0, 90.0
@@ -51,10 +52,28 @@ class Colours:
         return {"cmap": self.cmap or cmap, "norm": Normalize(low, high)}
 
 
+def _robust_range(values: Array) -> tuple[float, float]:
+    """From the 2nd to the 98th percentile, or to Tukey's far fence if the tail is that long."""
+    low, first, third, high = np.quantile(values, [0.02, 0.25, 0.75, 0.98])
+    # A field that is uniform but for a small feature has no quartile range to speak of.
+    fence = max(third + 3 * (third - first), 3 * third) if third > 0 else high
+    return low, min(high, fence)
+
+
 def add_bar(axes: Sequence[Axes], scale: dict[str, Any], values: xr.DataArray) -> None:
     """Put one bar beside `axes`, with an arrow at each end that the values pass."""
     below = bool((values.values < scale["norm"].vmin).any())
     above = bool((values.values > scale["norm"].vmax).any())
     extend = ("neither", "min", "max", "both")[below + 2 * above]
     label = wrapped(quantity(values), 32)
-    axes[0].figure.colorbar(ScalarMappable(**scale), ax=list(axes), extend=extend, label=label)
+    # The bar's gap and thickness are shares of the size of all the panels together.
+    corners = np.round([ax.get_position(original=True).p0 for ax in axes], 3)
+    columns, rows = (np.unique(edges).size for edges in corners.T)
+    axes[0].figure.colorbar(
+        ScalarMappable(**scale),
+        ax=list(axes),
+        extend=extend,
+        label=label,
+        pad=0.04 / columns,
+        aspect=20 * rows,
+    )

@@ -1,15 +1,17 @@
 """Choose the picture that fits a result."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal
 
 import xarray as xr
 
+from xlscale import scales
 from xlscale.errors import XlscaleError, choose, positive
 from xlscale.grids import GridLike
 from xlscale.plots.reductions import profile, zonal
 from xlscale.plots.subjects import Subject
 from xlscale.results import KIND
+from xlscale.splitting import Result, Results, by_variable
 
 if TYPE_CHECKING:
     from matplotlib.colors import Colormap
@@ -17,13 +19,10 @@ if TYPE_CHECKING:
 
     from xlscale.plots.panels import AxesLike
 
-Result: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree
-Part: TypeAlias = xr.DataArray | xr.Dataset
-
 
 def plot(
-    result: Result,
-    fit: xr.Dataset | xr.DataTree | None = None,
+    result: Results,
+    fit: Results | None = None,
     *,
     kind: Literal["map", "zonal", "profile"] | None = None,
     ax: "AxesLike" = None,
@@ -43,8 +42,9 @@ def plot(
 
     Parameters
     ----------
-    result : DataArray, Dataset or DataTree
-        Any result of this package. It is computed if it is lazy.
+    result : DataArray, Dataset, DataTree or dict
+        Any result of this package, or several by name. It is computed if it is lazy. Saved
+        `moments` are shown by their Gaussian length.
     fit : Dataset or DataTree, optional
         For a variogram, the fit to draw over it.
     kind : {"map", "zonal", "profile"}, optional
@@ -54,7 +54,7 @@ def plot(
     grid : Grid or Dataset, optional
         For a result that does not carry its coordinates.
     cmap, vmin, vmax : optional
-        The colour scale. By default it spans the 2nd to the 98th percentile.
+        The colour scale. By default it spans the 2nd to the 98th percentile, less any long tail.
     coastlines : bool, optional
         By default they are drawn if Cartopy has them on disk. True lets it download them.
     magnify : float
@@ -74,7 +74,10 @@ def plot(
     # These modules import Matplotlib, which ``import xlscale`` must not wait for.
     from xlscale.plots import colours, curves, maps
 
-    parts = _by_variable(result)
+    parts = {
+        name: _drawable(part, grid)
+        for name, part in by_variable(result).items()
+    }
     picture = _picture(parts)
     if kind is not None:
         choose("kind", kind, ("map", "zonal", "profile"))
@@ -92,24 +95,13 @@ def plot(
     return curves.draw_curves([_along(subject, kind) for subject in subjects], ax, wishes)
 
 
-def _by_variable(result: Result) -> dict[str, Part]:
-    """The result for each of the model's variables."""
-    if isinstance(result, xr.DataTree):
-        leaves = {n.relative_to(result): n.to_dataset() for n in result.leaves if n.has_data}
-        return _by_variable(leaves["."]) if "." in leaves else dict(leaves)
-    if isinstance(result, xr.DataArray):
-        return {str(result.attrs.get("source_variable", "")): result}
-    if not isinstance(result, xr.Dataset):
-        raise XlscaleError(
-            f"plot takes a result of this package, but this is a {type(result).__name__}. "
-            'Call, for example, da.lscale.gaussian("member").lscale.plot().'
-        )
-    if {"semivariance", "sill", "length_scale", "major"} & set(result.data_vars):
-        return {str(result.attrs.get("source_variable", "")): result}
-    return {str(name): array for name, array in result.items() if array.ndim}
+def _drawable(part: Result, grid: GridLike) -> Result:
+    if isinstance(part, xr.Dataset) and part.attrs.get(KIND) == "moments":
+        return scales.gaussian(part, grid=grid)
+    return part
 
 
-def _picture(parts: dict[str, Part]) -> str:
+def _picture(parts: dict[str, Result]) -> str:
     pictures = {_picture_of(part) for part in parts.values()}
     if len(pictures) != 1:
         raise XlscaleError(
@@ -119,7 +111,7 @@ def _picture(parts: dict[str, Part]) -> str:
     return pictures.pop()
 
 
-def _picture_of(part: Part) -> str:
+def _picture_of(part: Result) -> str:
     """By the recorded kind, or by the variables and dimensions where that was lost."""
     kind = part.attrs.get(KIND)
     if "wavenumber" in part.dims:
@@ -134,7 +126,7 @@ def _picture_of(part: Part) -> str:
 
 
 def _draw_statistic(
-    picture: str, parts: dict[str, Part], fit: Result | None, ax: "AxesLike"
+    picture: str, parts: dict[str, Result], fit: Results | None, ax: "AxesLike"
 ) -> "Figure":
     from xlscale.plots import spectra, variograms
 
@@ -142,13 +134,13 @@ def _draw_statistic(
         arrays = {name: part for name, part in parts.items() if isinstance(part, xr.DataArray)}
         return spectra.draw_spectra(arrays, ax)
     if picture == "variogram":
-        fits = None if fit is None else _datasets(_by_variable(fit))
+        fits = None if fit is None else _datasets(by_variable(fit))
         return variograms.draw_variogram(_datasets(parts), ax, fits)
     draw = variograms.draw_fit if picture == "variogram_fit" else variograms.draw_variogram_map
     return draw(_datasets(parts), ax)
 
 
-def _datasets(parts: dict[str, Part]) -> dict[str, xr.Dataset]:
+def _datasets(parts: dict[str, Result]) -> dict[str, xr.Dataset]:
     return {
         name: part.to_dataset(name=part.name or "semivariance").assign_attrs(part.attrs)
         if isinstance(part, xr.DataArray)

@@ -2,11 +2,14 @@
 
 import textwrap
 from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _NO_UNITS = ("", "1", "none", "nondimensional", "dimensionless")
 
@@ -21,7 +24,7 @@ def wrapped(text: str, width: int) -> str:
     return textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False)
 
 
-def set_title(ax: Axes, title: str) -> None:
+def set_title(ax: "Axes", title: str) -> None:
     """Give a panel its title, in as many lines as its width needs."""
     inches = ax.get_position().width * ax.figure.figure.get_figwidth()
     # A line may break after a comma only, so that "level = 500 hPa" stays together.
@@ -33,7 +36,8 @@ def with_units(name: object, units: object) -> str:
     """Label an axis as ``name (units)``, both taken literally."""
     if units is None or str(units).lower() in _NO_UNITS:
         return literal(name)
-    return literal(f"{name} ({units})")
+    # UDUNITS squares compound units in brackets, which should not be doubled.
+    return literal(f"{name} [{units}]" if "(" in str(units) else f"{name} ({units})")
 
 
 def quantity(array: xr.DataArray) -> str:
@@ -51,7 +55,7 @@ def brief(value: object) -> str:
     if isinstance(value, np.timedelta64):
         return f"{pd.Timedelta(value) / pd.Timedelta(hours=1):g} h"
     if isinstance(value, float | np.floating):
-        return f"{value:.6g}"
+        return f"{value:.0f}" if 1e5 <= abs(float(value)) < 1e12 else f"{value:.4g}"
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

@@ -58,7 +58,7 @@ class Sheet:
         u, v = self.cells.u, self.cells.v
         ratio = float(np.clip(np.ptp(v) * self.view.aspect(v) / np.ptp(u), 0.3, 1.7))
         width = (_PANEL_AREA / ratio) ** 0.5
-        return width + 0.7, width * ratio + 0.8
+        return width + 0.9, width * ratio + 0.65
 
     def flat(self, array: xr.DataArray) -> Array:
         """One value for each point of the mesh."""
@@ -138,8 +138,8 @@ def _draw_ellipses(ax: Axes, sheet: Sheet, tensor: xr.Dataset, magnify: float) -
     lines = outlines(sheet.mesh, sheet.view, sheet.cells, magnify * major, magnify * minor, angle)
     # A white rim keeps the line clear on both ends of the colour scale.
     style: dict[str, Any] = {
-        "linewidth": 0.7,
-        "path_effects": [withStroke(linewidth=1.6, foreground="white")],
+        "linewidth": 0.9,
+        "path_effects": [withStroke(linewidth=1.9, foreground="white", alpha=0.7)],
     }
     ellipses = PolyCollection(
         lines, facecolor="none", edgecolor="black", zorder=4, **style, **sheet.placing

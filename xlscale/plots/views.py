@@ -61,7 +61,7 @@ class LonLat(View):
         """Write degrees east, west, north and south."""
         for axis, text in ((ax.xaxis, longitude), (ax.yaxis, latitude)):
             wide = np.ptp(axis.get_view_interval()) > 100
-            axis.set_major_locator(MaxNLocator(6 if wide else 4, steps=[3, 6] if wide else [2, 5]))
+            axis.set_major_locator(MaxNLocator(6 if wide else 5, steps=[3, 6] if wide else [2, 5]))
             axis.set_major_formatter(FuncFormatter(text))
 
 
