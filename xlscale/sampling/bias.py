@@ -122,3 +122,29 @@ def unbiased_metric(
         np.where(ellipse, a / factor**2, b) for a, b in zip(new, (xx, xy, yy), strict=True)
     )
     return xx, xy, yy
+
+
+@functools.lru_cache(maxsize=128)
+def _fitted_bias(dof: float) -> tuple[Array, Array]:
+    """For the length along one direction of a fitted tensor: E[L̂]/L, and E[ln L̂] - ln L."""
+    truth = _ELLIPSES[0]
+    turns = np.cos(np.pi * (np.arange(8)[:, None] + 0.5) / 8)
+    errors = [
+        ratio - true - 0.5 * np.log(1 + np.tanh(elongation) * turns)
+        for true, (ratio, elongation) in zip(
+            truth, ellipse_estimates(np.exp(truth), np.exp(truth), dof), strict=True
+        )
+    ]
+    return np.array([np.exp(e).mean() for e in errors]), np.array([e.mean() for e in errors])
+
+
+def unbiased_fitted_lengths(length: Array, spacing: float, dof: Array) -> Array:
+    """Lengths along a given direction of tensors fitted to neighbours `spacing` km away."""
+    estimate = [np.log(length / spacing)]
+    bias = look_up(lambda n: _fitted_bias(n)[0], np.fmax(dof, FEWEST_DOF), _ELLIPSES[:1], estimate)
+    return np.where(np.isnan(length), length, length / bias)
+
+
+def fitted_log_bias(ratio: Array, dof: Array) -> Array:
+    """The bias of the logarithm of such a length, at the estimates ln(L̂/δ)."""
+    return look_up(lambda n: _fitted_bias(n)[1], np.fmax(dof, FEWEST_DOF), _ELLIPSES[:1], [ratio])

@@ -15,7 +15,7 @@ from xlscale.inversion import RESOLUTION
 from xlscale.models import Model
 from xlscale.sampling import kernels
 from xlscale.sampling.average import Average
-from xlscale.sampling.bias import unbiased_correlations
+from xlscale.sampling.bias import fitted_log_bias, unbiased_correlations
 from xlscale.sampling.fisher import fisher_z, log_ratio, z_bias
 
 # Neighbours that are uncorrelated even on average get the length that gives this correlation.
@@ -83,13 +83,18 @@ class Evidence:
         )
 
     @classmethod
-    def of_metric(cls, metric: Array, dof: Array, area: Array, debias: bool) -> "Evidence":
-        """From inverse squared lengths. Their logarithm has the law of -2z as ρ → 1."""
+    def of_metric(
+        cls, metric: Array, dof: Array, area: Array, fitted: bool, debias: bool
+    ) -> "Evidence":
+        """From inverse squared lengths, which are `fitted` to a cloud's neighbours or derivatives.
+
+        The logarithm of a derivative's variance has the law that -2z has as ρ → 1.
+        """
         usable = metric > 0
         dof = usable_dof(dof, usable)
         z = -0.5 * np.log(np.where(usable, metric, 1.0))
         if debias:
-            z -= z_bias(dof)
+            z -= fitted_log_bias(z - np.log(area) / 2, dof) if fitted else z_bias(dof)
         return cls(z, usable * (area * (dof - 1)), np.zeros((1, 1)), None)
 
     def implied(self, log_length: Array) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from xlscale.sampling.bias import (
     FEWEST_DOF,
     resolved_bias,
     unbiased_correlations,
+    unbiased_fitted_lengths,
     unbiased_lengths,
     unbiased_metric,
 )
@@ -33,6 +34,7 @@ from xlscale.threads import spread_over
 from xlscale.units import per_km
 
 debias_correlations = unbiased_correlations
+debias_fitted_lengths = unbiased_fitted_lengths
 debias_lengths = unbiased_lengths
 debias_metric = unbiased_metric
 
@@ -223,9 +225,10 @@ def filter_metrics(
 
     sites, area = survey(mesh)
     if noise.averages:
+        fitted = mesh.kind == "cloud"
 
         def evidence(part: Correlations, metrics: Array, debias: bool) -> list[Evidence]:
-            return [Evidence.of_metric(one, part.dof, area, debias) for one in metrics]
+            return [Evidence.of_metric(one, part.dof, area, fitted, debias) for one in metrics]
 
         whole = evidence(plane, raw, noise.debias)
         radius = _radius(
