@@ -1,0 +1,229 @@
+"""The forms that states, observations and winds may take, and those that are refused."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xlscale
+from tests.pkf import cases
+from tests.pkf.cases import plane, table
+from xlscale import XlscaleError, XlscaleWarning, pkf
+from xlscale.arrays import UNRESOLVED
+
+ONE = table(x=10.5, y=8.0, value=1.0)
+
+
+def cycle(state, observations=ONE, **options):
+    analysed = pkf.analysis(state, observations, **options)
+    return pkf.forecast(analysed, 500, u=3.0, v=1.0, diffusivity=500, **options)
+
+
+def test_a_length_alone_is_a_circle_and_keeps_its_units():
+    state = plane(20, 24, 4, 4, 0)
+    bare = state[["variance", "field"]].assign(length_scale=((), 4000, {"units": "m"}))
+    found, expected = cycle(bare), cycle(state)
+    assert found.major.attrs["units"] == found.length_scale.attrs["units"] == "m"
+    assert found.attrs["lscale_kind"] == "tensor"
+    np.testing.assert_allclose(found.minor, 1000 * expected.minor)
+    np.testing.assert_allclose(found.length_scale**-2, (found.major**-2 + found.minor**-2) / 2)
+
+
+def test_order_precision_and_chunks_change_nothing_and_the_input_is_untouched():
+    state = plane(20, 24)
+    before, expected = state.copy(deep=True), cycle(state)
+    xr.testing.assert_identical(state, before)
+    xr.testing.assert_identical(cycle(state.transpose("x", "y")), expected.transpose("x", "y"))
+    xr.testing.assert_identical(cycle(state.astype(">f4")), expected)
+    xr.testing.assert_identical(cycle(state.chunk(x=7)), expected)
+    with ThreadPoolExecutor(3) as pool:
+        assert all(found.identical(expected) for found in pool.map(cycle, 3 * [state]))
+
+
+def test_a_repeated_or_shuffled_longitude_is_the_same_point():
+    def run(state):
+        state = pkf.analysis(state, table(lon=-3.0, lat=20.0, value=1.0))
+        return pkf.forecast(state, 86400, u=20 * np.cos(np.radians(state.lat)) + 0 * state.lon)
+
+    state = cases.globe(10)
+    expected = run(state)
+    for columns in (np.r_[0:36, 0], np.random.default_rng(0).permutation(36)):
+        lon = state.lon.values[columns] + 360 * (np.arange(len(columns)) == 36)
+        found = run(state.isel(lon=columns).assign_coords(lon=lon))
+        np.testing.assert_allclose(found.field, expected.field.isel(lon=columns), atol=1e-9)
+
+
+def test_levels_are_independent_and_observations_may_name_one():
+    levels = xr.DataArray([1.0, 1.5], {"level": [0.1, 850.0]})
+    state = plane(20, 24)
+    state = state.assign(variance=state.variance * levels, major=levels * state.major)
+    observations = table(x=[5.0, 15.0], y=[5.0, 9.0], value=1.0 * np.ones(2), level=levels.level)
+    named, everywhere = pkf.analysis(state, observations), pkf.analysis(state, ONE)
+    later = pkf.forecast(named, 500, u=levels * state.y, diffusivity=100 * levels)
+    for k in range(2):
+        alone = pkf.analysis(state.isel(level=k), observations[k : k + 1])
+        xr.testing.assert_equal(named.isel(level=k), alone)
+        xr.testing.assert_equal(everywhere.isel(level=k), pkf.analysis(state.isel(level=k), ONE))
+        moved = pkf.forecast(alone, 500, u=levels[k] * state.y, diffusivity=100 * levels[k])
+        xr.testing.assert_allclose(later.isel(level=k), moved)
+
+
+def test_datasets_frames_and_gridded_observations_agree():
+    state = plane(20, 24)
+    frame = table(x=[4.0, 12.0, 4.0, 12.0], y=[3.0, 3.0, 15.0, 15.0], value=[1.0, 2.0, 3.0, 4.0])
+    gridded = frame.set_index(["y", "x"]).to_xarray().assign(error_variance=1.0)
+    for observations in (frame.to_xarray(), frame.set_index(["y", "x"]), gridded):
+        xr.testing.assert_identical(pkf.analysis(state, observations), pkf.analysis(state, frame))
+
+
+def test_positions_are_in_the_units_of_the_coordinates():
+    state = plane(20, 24)
+    metres = state.assign_coords({k: (1000 * state[k]).assign_attrs(units="m") for k in "xy"})
+    found = pkf.analysis(metres, table(x=10500, y=8000, value=1.0))
+    np.testing.assert_allclose(found.field, pkf.analysis(state, ONE).field, atol=1e-12)
+
+
+def test_no_observations_and_no_time_change_nothing():
+    state = plane(8, 9)
+    xr.testing.assert_allclose(pkf.analysis(state, ONE[:0])[list(state)], state)
+    xr.testing.assert_allclose(pkf.forecast(state, 0, u=5.0)[list(state)], state)
+
+
+def test_bad_observations_are_skipped_counted_and_warned_of_once():
+    state = plane(20, 24)
+    state = state.where(state.x < 20)
+    bad = table(
+        [1, 1, 1, 1, 1, np.nan],
+        x=[-2, 5, 22, np.nan, 5, 5],
+        y=[5, 19.2, 5, 5, 5, 5],
+        value=[1, 1, 1, 1, np.nan, 1],
+    )
+    with pytest.warns(XlscaleWarning, match="Skipped 6 of 7") as caught:
+        found = pkf.analysis(state, pd.concat([bad, ONE]))
+    assert [warning.filename for warning in caught] == [__file__]
+    counts = {"used": 1, "skipped": 6, "outside": 2, "on_land": 1, "with_nan": 3}
+    assert {key: found.attrs[f"observations_{key}"] for key in counts} == counts
+    xr.testing.assert_equal(found, pkf.analysis(state, ONE))
+
+
+@pytest.mark.parametrize(
+    ("state", "lon", "lat"),
+    [
+        (cases.polar_cap(21), 0.0, 80.5),
+        (cases.globe(10), 0.0, 91.0),
+        (cases.globe(10).sel(lon=slice(0, 90)), 200.0, 0.0),
+        (cases.globe(10).sel(lat=0), 0.0, 40.0),
+    ],
+)
+def test_a_position_off_any_kind_of_grid_is_outside(state, lon, lat):
+    with pytest.warns(XlscaleWarning, match="1 outside"):
+        assert (pkf.analysis(state, table(lon=lon, lat=lat)).variance == 1).all()
+
+
+@pytest.mark.parametrize("name", ["major", "field"])
+def test_holes_neither_spread_nor_disturb_their_neighbours(name):
+    state, holes = plane(20, 24), np.random.default_rng(0).random((20, 24)) < 0.2
+    holed = state.assign({name: state[name].copy(data=np.where(holes, UNRESOLVED, state[name]))})
+    found, expected = pkf.analysis(holed, ONE), pkf.analysis(state, ONE)
+    xr.testing.assert_allclose(found[name], expected[name].where(~holes))
+    later = cycle(holed)
+    np.testing.assert_array_equal(xlscale.unresolved(later[name]), holes)
+    assert later.variance.notnull().all()
+
+
+def test_points_without_spread_take_no_increment():
+    state = plane(20, 24)
+    state["variance"] = state.variance.where(state.x > 10, 0.0)
+    found = pkf.analysis(state, table(x=[5, 12], y=[8, 8], value=[1.0, 1.0]))
+    assert (found.field.sel(x=slice(10)) == 0).all()
+    assert found.field.sel(x=12, y=8) == pytest.approx(0.5)
+
+
+def test_a_level_that_is_all_land_is_left_alone():
+    state = plane(12, 14).expand_dims(level=[0, 1])
+    found = cycle(state.where(state.level == 0))
+    assert found.variance[1].isnull().all()
+    assert found.variance[0].notnull().all()
+
+
+def test_gaps_in_the_wind_are_filled_with_a_warning():
+    state = plane(8, 9)
+    with pytest.warns(XlscaleWarning, match="have no u"):
+        found = pkf.forecast(state, 500, u=(3 + 0 * state.x).where(state.x != 4))
+    xr.testing.assert_allclose(found, pkf.forecast(state, 500, u=3))
+
+
+@pytest.mark.parametrize(("units", "speed"), [("cm s-1", 500), ("km/h", 18), ("m s**-1", 5)])
+def test_winds_are_read_by_their_units(units, speed):
+    state = cases.line().assign(field=lambda s: np.sin(s.x / 5))
+    found = pkf.forecast(state, 1000, u=xr.DataArray(speed, attrs={"units": units}))
+    xr.testing.assert_allclose(found, pkf.forecast(state, 1000, u=5))
+
+
+STATE = plane(8, 9)
+
+
+@pytest.mark.parametrize(
+    ("state", "message"),
+    [
+        (STATE.assign(variance=-STATE.variance), "variance of state holds -1"),
+        (STATE.assign(minor=-STATE.minor), "'minor' holds -3"),
+        (STATE.assign(minor=0 * STATE.minor).chunk(), "'minor' holds 0"),
+        (STATE.drop_vars("variance"), "needs a 'variance'"),
+        (STATE[["variance"]], "needs 'length_scale'"),
+        (STATE.variance, "is a DataArray"),
+        (STATE.drop_vars(["x", "y"]), "Grid"),
+    ],
+)
+def test_bad_states_are_refused_by_both_steps(state, message):
+    for call in (lambda: pkf.analysis(state, ONE), lambda: pkf.forecast(state, 1)):
+        with pytest.raises(XlscaleError, match=message):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("observations", "options", "message"),
+    [
+        (ONE.drop(columns="y"), {}, "need positions.*'x'.*'y'"),
+        (ONE.drop(columns="error_variance"), {}, "'error_variance'"),
+        (ONE.assign(error_variance=-1), {}, "error_variance=-1"),
+        (ONE.assign(value="high"), {}, "must hold numbers"),
+        ([1, 2], {}, "are a list"),
+        (ONE, {"order": 3}, "order=3"),
+        (ONE, {"shape": "round"}, "shape='round'"),
+    ],
+)
+def test_bad_analyses_are_refused(observations, options, message):
+    with pytest.raises(XlscaleError, match=message):
+        pkf.analysis(STATE, observations, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"u": 10, "steps": 2, "scheme": "eulerian"}, "steps=2 is unstable.*steps=10 or more"),
+        ({"u": -3.0 * STATE.x, "steps": 1}, "trajectories would cross.*steps=3"),
+        ({"steps": 0}, "steps must be a whole number"),
+        ({"scheme": "spectral"}, "scheme='spectral'"),
+        ({"duration": -1}, "not negative"),
+        ({"duration": "soon"}, "seconds or a timedelta"),
+        ({"u": STATE.field[:, 1:]}, "another grid"),
+        ({"v": STATE.field.assign_coords(x=STATE.x + 0.5)}, r"another grid.*\['x'\]"),
+        ({"u": STATE.field.rename(x="x_u")}, r"another grid.*\['x_u'\]"),
+        ({"u": "fast"}, "must be a number"),
+        ({"u": np.nan}, "NaN at every point"),
+        ({"u": 1e20}, "must be in m/s"),
+        ({"u": xr.DataArray([1, 2], {"time": [0, 500]})}, "covers 0 s to 500 s"),
+        ({"u": xr.DataArray([1, 2], {"time": [2000, 0]})}, "must increase"),
+        ({"u": xr.DataArray([1, 2], dims="time")}, "has no times"),
+        ({"diffusivity": -5}, "diffusivity holds -5"),
+        ({"model_error": -1.0}, "model_error holds -1"),
+        ({"model_error": plane(5, 5)}, "another grid"),
+        ({"nudging": STATE}, r"nudging=\(climatology"),
+    ],
+)
+def test_bad_forecasts_are_refused(options, message):
+    with pytest.raises(XlscaleError, match=message):
+        pkf.forecast(STATE, **{"duration": 1000} | options)
