@@ -14,8 +14,8 @@ NEIGHBOURS = 8
 # Under 45°, to admit the diagonals of a square lattice, and over 30°, to leave out the second
 # ring of a hexagonal one.
 _APART = np.cos(np.radians(35))
-# The mean sin² of the angle between two neighbours, below which they fix no tensor.
-_SPREAD = 0.25
+# The least `_determinacy` with which neighbours fix a tensor. Three axes 60° apart have 0.3.
+_ENOUGH = 0.05
 _CANDIDATES = (16, 64, 256, 1024, 4096)
 _BLOCK = 2**16
 # Closer than this share of the cloud's size, two stations are one.
@@ -25,18 +25,23 @@ _SAME_POINT = 1e-10
 def is_transect(points: Array) -> bool:
     """Whether points in their stored order follow a path rather than cover an area.
 
-    A path is at most 4 times as long as the diagonal of its bounding box (a circle is 2.2 times),
-    and turns back at no more than a quarter of its points.
+    A path is at most 4 times as long as the diagonal of its bounding box (a circle is 2.2 times).
+    It turns back at no more than a quarter of its points, and never by a leap of half that
+    diagonal, as a grid does at the end of each row.
     """
     points = points[_known(points)]
     steps = np.diff(points, axis=0)
-    if np.linalg.norm(steps, axis=1).sum() > 4 * np.linalg.norm(np.ptp(points, axis=0)):
-        return False
+    lengths, diagonal = np.linalg.norm(steps, axis=1), np.linalg.norm(np.ptp(points, axis=0))
     turns_back = np.einsum("ij,ij->i", steps[1:], steps[:-1]) < 0
-    return bool(4 * turns_back.sum() <= turns_back.size)
+    leaps_back = turns_back & (lengths[1:] > diagonal / 2)
+    return bool(
+        lengths.sum() <= 4 * diagonal
+        and 4 * turns_back.sum() <= turns_back.size
+        and not leaps_back.any()
+    )
 
 
-def neighbours(points: Array) -> Ints:
+def neighbours(points: Array, spherical: bool) -> Ints:
     """Indices (k, n) of near points in distinct directions from each point; -1 where none.
 
     The nearest points alone may all lie on one line, as along a row near a pole. So each point
@@ -53,7 +58,7 @@ def neighbours(points: Array) -> Ints:
         if not 0 < pending.size * count <= 64 * known.size + 2**24:
             break
         blocks = [pending[band] for band in bands(pending.size, max(_BLOCK // count, 1))]
-        answers = spread_over(partial(_surround, tree, count), blocks)
+        answers = spread_over(partial(_surround, tree, count, spherical), blocks)
         chosen, enough = (np.concatenate(part) for part in zip(*answers, strict=True))
         found[known[pending]] = np.where(chosen < 0, -1, known[chosen])
         pending = pending[~enough & (count < known.size)]
@@ -97,7 +102,9 @@ def _resolution(tree: "scipy.spatial.KDTree") -> float:
     return _SAME_POINT * float(np.linalg.norm(tree.maxes - tree.mins))
 
 
-def _surround(tree: "scipy.spatial.KDTree", count: int, block: Ints) -> tuple[Ints, Bools]:
+def _surround(
+    tree: "scipy.spatial.KDTree", count: int, spherical: bool, block: Ints
+) -> tuple[Ints, Bools]:
     """Choose among the `count` nearest, and say for which points that is enough."""
     centres = tree.data[block]
     distance, index = tree.query(centres, min(count + 1, tree.n))
@@ -113,6 +120,21 @@ def _surround(tree: "scipy.spatial.KDTree", count: int, block: Ints) -> tuple[In
         chosen[:, k] = np.where(exists, index[rows, first], -1)
         directions[:, k] = towards[rows, first] * exists[:, np.newaxis]
         free &= (towards @ directions[:, k, :, np.newaxis])[..., 0] < _APART
-    taken = (chosen >= 0).sum(axis=1)
-    alignment = ((directions @ directions.mT) ** 2).sum(axis=(1, 2))
-    return chosen, (taken >= 3) & (alignment <= (1 - _SPREAD) * taken**2)
+    if spherical:  # Chords dip below the horizon, and that is no further direction.
+        up = (centres / np.linalg.norm(centres, axis=1, keepdims=True))[:, np.newaxis]
+        directions -= (directions @ up.mT) * up
+    return chosen, _determinacy(directions) > _ENOUGH
+
+
+def _determinacy(directions: Array) -> Array:
+    """About the third eigenvalue of the least-squares fit of a tensor along unit `directions`.
+
+    It is 0 unless they lie along three different axes. The traces of the powers of the Gram matrix
+    give the sums of products of two and of three eigenvalues, far faster than the eigenvalues.
+    """
+    gram = (directions @ directions.mT) ** 2
+    first = np.trace(gram, axis1=1, axis2=2)
+    second = np.einsum("nij,nij->n", gram, gram)
+    third = np.einsum("nij,nij->n", gram @ gram, gram)
+    pairs, triples = (first**2 - second) / 2, (first**3 - 3 * first * second + 2 * third) / 6
+    return triples / np.maximum(pairs, _ENOUGH)

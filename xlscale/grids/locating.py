@@ -16,7 +16,7 @@ from xlscale.grids.grid import Grid
 from xlscale.grids.mesh import Mesh
 from xlscale.grids.names import listed
 from xlscale.grids.placing import place
-from xlscale.grids.report import largest
+from xlscale.grids.report import blank
 from xlscale.grids.source import Source
 
 GridLike = Grid | xr.Dataset | None
@@ -29,9 +29,11 @@ def locate(field: xr.DataArray | xr.Dataset, grid: GridLike = None) -> Mesh:
     It raises `NoGridError` if there is no horizontal grid at all.
     """
     if isinstance(field, xr.Dataset):
-        if not field.data_vars:
-            return locate(largest(field), _with_parent(grid, field))
-        field, grid = max(fields(field, grid).values(), key=lambda pair: pair[0].ndim)
+        whole = _with_parent(grid, field)
+        if set(field.data_vars) <= whole._sources[-1].geometry():
+            field, grid = blank(field, field.sizes), whole
+        else:
+            field, grid = max(fields(field, grid).values(), key=lambda pair: pair[0].ndim)
     refuse_empty(field)
     return place(field, _sources(field, _as_grid(grid)), {}).mesh
 

@@ -70,12 +70,11 @@ def _users_mask(
 def _family_masks(
     family: Family, source: Source, field: xr.DataArray, dims: Sequence[Hashable], layout: Layout
 ) -> list[tuple[Hashable, xr.Variable]]:
-    """The masks of the field's points: those of its positions, or the first that fit it."""
-    if layout.family is family and layout.points:
-        candidates = [layout.points]
-    else:
-        wanted = family.points_of(field) if family.points_of else None
-        candidates = [points for points in family.points if wanted in (None, points.name)]
+    """The masks of the field's points: as it says, as its positions do, or the first that fit."""
+    wanted = family.points_of(field) if family.points_of else None
+    if wanted is None and layout.family is family and layout.points:
+        wanted = layout.points.name
+    candidates = [points for points in family.points if wanted in (None, points.name)]
     for points in candidates:
         if found := list(_masks_of(points, family, source, dims)):
             return found

@@ -9,6 +9,7 @@ import xarray as xr
 from xlscale.arrays import Ints
 from xlscale.errors import XlscaleError
 from xlscale.grids.family import Family
+from xlscale.grids.names import has_cf_role, lower
 from xlscale.grids.source import Source
 
 Renaming = Mapping[Hashable, Hashable]
@@ -72,6 +73,8 @@ def positions(dim: Hashable, theirs: Hashable, source: Source, field: xr.DataArr
         if labels is wanted or (along and labels.equals(wanted)):
             return None
         index = look_up(wanted.to_numpy().ravel(), labels.to_numpy())
+        if index is None and _is_longitude(name, labels) and wanted.dtype.kind in "fiu":
+            index = look_up(wanted.to_numpy().ravel() % 360.0, labels.to_numpy() % 360.0)
         if index is not None:
             return index
         if name == dim and pd.Index(labels.to_numpy()).is_unique:
@@ -81,6 +84,11 @@ def positions(dim: Hashable, theirs: Hashable, source: Source, field: xr.DataArr
                 f"{CUT_TOGETHER}"
             )
     return None
+
+
+def _is_longitude(name: Hashable, labels: xr.Variable) -> bool:
+    named = lower(name) in ("lon", "longitude") or has_cf_role(labels, "longitude")
+    return named and labels.dtype.kind in "fiu"
 
 
 def look_up(wanted: np.ndarray, labels: np.ndarray) -> Ints | None:

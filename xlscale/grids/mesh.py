@@ -181,7 +181,7 @@ class Mesh:
 
     def neighbours(self) -> Ints:
         """Indices (k, nx) of near points all round each point of a cloud; -1 where none."""
-        return self._once("neighbours", lambda: cloud.neighbours(self.points()))
+        return self._once("neighbours", lambda: cloud.neighbours(self.points(), self.spherical))
 
     def neighbour_displacement(self, table: Ints | None = None) -> tuple[Array, Array]:
         """(east, north) in km to each of `neighbours`, or of a like `table`; NaN where none."""

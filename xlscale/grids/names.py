@@ -31,7 +31,7 @@ _VERTICAL = re.compile(
 )
 _TIME = re.compile(r"t|times?|step|time_(counter|\d+)|(ocean|valid|scrum|forecast|lead)_?time")
 _ENSEMBLE = re.compile(
-    r"members?|mem|number|reali[sz]ations?|ensembles?|ens|(ens|ensemble)_?(members?|mem|number)"
+    r"members?|mem|number|reali[sz]ations?|ensembles?|n?ens|(ens|ensemble)_?(members?|mem|number)"
     r"|member_(id|number)|perturbation_?number|ens\d|ensemble\d"
 )
 

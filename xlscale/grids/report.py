@@ -1,7 +1,7 @@
 """Say in words what was detected, and from which variables."""
 
 import textwrap
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 
 import numpy as np
 import xarray as xr
@@ -34,7 +34,7 @@ def report(obj: xr.Dataset | xr.DataArray, source: Source) -> str:
                 shown, 100, initial_indent="  variables: ", subsequent_indent="    "
             )
     if not groups:
-        raise NoGridError(why_no_grid(largest(obj), [source]))
+        raise NoGridError(why_no_grid(_largest(obj), [source]))
     if len(faults) == len(groups):
         raise faults[0]
     members = [f"{dim} ({obj.sizes[dim]})" for dim in ensemble_dims(obj.sizes, source.variables)]
@@ -42,18 +42,16 @@ def report(obj: xr.Dataset | xr.DataArray, source: Source) -> str:
     return "\n".join([*lines, f"ensemble dimension: {' or '.join(members) or 'none'}{advice}"])
 
 
-def largest(obj: xr.Dataset | xr.DataArray) -> xr.DataArray:
-    """The field with the most dimensions, or a blank one on all those of a Dataset with none."""
+def blank(ds: xr.Dataset, dims: Collection[Hashable]) -> xr.DataArray:
+    """A stand-in for a field on some dimensions of a Dataset that has none."""
+    zeros = np.broadcast_to(0.0, [ds.sizes[dim] for dim in dims])
+    return ds.assign({"": (tuple(dims), zeros)})[""].rename(None)
+
+
+def _largest(obj: xr.Dataset | xr.DataArray) -> xr.DataArray:
     if isinstance(obj, xr.DataArray):
         return obj
-    if not obj.data_vars:
-        return _blank(obj, tuple(obj.dims))
-    return obj[max(obj.data_vars, key=lambda name: obj.variables[name].ndim)]
-
-
-def _blank(obj: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.DataArray:
-    zeros = np.broadcast_to(0.0, [obj.sizes[dim] for dim in dims])
-    return obj.assign({"": (dims, zeros)})[""].rename(None)
+    return max(obj.data_vars.values(), key=lambda field: field.ndim, default=blank(obj, ()))
 
 
 def _groups(
@@ -69,11 +67,11 @@ def _groups(
             for best in candidates(field, [source])[:1]:
                 groups.setdefault(best.layout, []).append(name)
     if groups:
-        return [(largest(obj[names]), names) for names in groups.values()]
+        return [(_largest(obj[names]), names) for names in groups.values()]
     # A grid file has no fields, so each set of dimensions stands for itself.
     on = {frozenset(each.dims): each.dims for each in source.layouts if not each.stagger}
-    blanks = [_blank(obj, dims) for dims in on.values()]
-    return [(blank, []) for blank in blanks if candidates(blank, [source])]
+    blanks = [blank(obj, dims) for dims in on.values()]
+    return [(field, []) for field in blanks if candidates(field, [source])]
 
 
 def _describe(field: xr.DataArray, source: Source) -> Iterator[str]:

@@ -9,9 +9,10 @@ import xarray as xr
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError
 from xlscale.grids.axes import even_step, straight_axis
+from xlscale.grids.dimensions import ensemble_dims
 from xlscale.grids.errors import NoGridError
 from xlscale.grids.layout import Layout, System, degrees_per_unit, horizontal_dims
-from xlscale.grids.names import Variables, listed, text
+from xlscale.grids.names import Variables, is_time, listed, text
 from xlscale.grids.source import Source
 from xlscale.units import km_per, per_km
 
@@ -50,17 +51,26 @@ class Cartesian:
                 found[name], unit = _counted(name, field)
                 scales.append(step / per_km(self.units or "km") / unit)
         x, y = (*self.axes, None)[:2]
+        dims = horizontal_dims(list(found.values())[::-1], variables)
+        wraps = [found[name].dims for name in self.periodic]
+        if (
+            wraps
+            and None in self.steps
+            and (len(dims) != len(found) or any(len(along) != 1 for along in wraps))
+        ):
+            raise XlscaleError(
+                f"Only 1-D axes can be periodic, and {listed(self.axes)} are not. Leave out "
+                "periodic, or name the dimensions and give dx and dy."
+            )
         layout = Layout(
             System.PLANE,
             x,
             y,
-            horizontal_dims(list(found.values())[::-1], variables)
-            if None in self.steps
-            else self.axes[::-1],
+            dims if None in self.steps else self.axes[::-1],
             (scales[0], scales[-1]),
             "Grid.cartesian",
             stated=True,
-            periodic=self.periodic,
+            periodic=tuple(along[0] for along in wraps),
             transect=self.transect,
         )
         return Source(found, frozenset(), (layout,), mask=self.mask)
@@ -144,9 +154,12 @@ class Spherical:
 
 
 def _last_with(shape: tuple[int, ...], field: xr.DataArray) -> tuple[Hashable, ...] | None:
+    own = field.coords.variables
+    members = ensemble_dims(field.dims, own)
+    spatial = [dim for dim in field.dims if dim not in members and not is_time(dim, own)]
     dims: list[Hashable] = []
     for size in shape[::-1]:
-        fitting = [dim for dim in field.dims if field.sizes[dim] == size and dim not in dims]
+        fitting = [dim for dim in spatial if field.sizes[dim] == size and dim not in dims]
         if not fitting:
             return None
         dims.insert(0, fitting[-1])
