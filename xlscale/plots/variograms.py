@@ -53,6 +53,7 @@ def _fit_for(
     fitted = fits[name] if name in fits else next(iter(fits.values()))
     if "range" not in fitted:
         raise XlscaleError(f"fit= holds {list(fitted.data_vars)}, and no range. {_CURE}")
+    fitted = _with_directions(fitted)
     try:
         fitted = fitted.sel({d: result[d].values for d in fitted.indexes if d in result.coords})
     except KeyError:

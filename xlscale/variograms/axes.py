@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from xlscale.arrays import Array, Bools
 from xlscale.threads import bands, spread_over
 from xlscale.variograms import kernels
 from xlscale.variograms.geometry import Lines, flat
-from xlscale.variograms.rules import LARGE_BATCH, PAIRS, SMALL_BATCH, Rule
+from xlscale.variograms.rules import LARGE_BATCH, PAIRS, Rule
 from xlscale.variograms.transforms import line_sums
 
 _LINES_A_JOB = 16
@@ -34,16 +35,29 @@ def _once_each(sums: Array, lines: Lines) -> Array:
     return sums
 
 
-def _continued(array: Array, lines: Lines) -> Array:
-    """One line's points or values, twice over if the line wraps."""
-    return flat(np.hstack([array, array]) if lines.periodic else array)
+def _by_line(array: NDArray[Any], band: slice, lines: Lines) -> NDArray[Any]:
+    """A band of (..., line, n) as a contiguous (line, ..., n), twice over if the lines wrap."""
+    part = array[:, band].swapaxes(0, 1)
+    return np.array(np.concatenate([part, part], axis=2) if lines.periodic else part, order="C")
 
 
 def _packed(valid: Bools) -> NDArray[np.uint64]:
-    """Flags (snapshot, n) as words (word, n), with a bit for each snapshot."""
-    flags = np.zeros((valid.shape[1], -(-len(valid) // 64) * 64), dtype=bool)
-    flags[:, : len(valid)] = valid.T
-    return np.packbits(flags, axis=1).view(np.uint64).T
+    """Flags (snapshot, line, n) as words (word, line, n), with a bit for each snapshot."""
+    words = np.zeros((-(-len(valid) // 64), *valid.shape[1:]), dtype=np.uint64)
+    for bit in range(min(64, len(valid))):
+        flags = valid[bit::64]
+        words[: len(flags)] |= flags * np.uint64(1 << bit)
+    return words
+
+
+class NoPairs:
+    """An axis without neighbours, such as y on a single row."""
+
+    batch = LARGE_BATCH
+
+    def __call__(self, values: Array) -> Array:
+        """The sums of one empty bin."""
+        return np.zeros((4, 1, 1))
 
 
 @dataclass(frozen=True)
@@ -53,7 +67,7 @@ class AxisShifts:
     lines: Lines
     last: int
     robust: bool
-    batch = SMALL_BATCH
+    batch = LARGE_BATCH
     _measured: dict[bytes, Array] = field(default_factory=dict, compare=False, repr=False)
 
     def __call__(self, values: Array) -> Array:
@@ -84,14 +98,14 @@ class AxisShifts:
     def _measure(self, valid: Bools) -> Array:
         lines = self.lines
         # Lines that are all alike are, to the measurement, more snapshots of one line.
-        valid = valid.reshape(-1, lines.points.shape[1], lines.size)
+        count = lines.points.shape[1]
+        words = _packed(valid.reshape(-1, count, lines.size))
 
-        def line_distances(line: int) -> Array:
-            points = _continued(lines.points[:, line], lines)
-            words = _continued(_packed(valid[:, line]), lines)
-            return kernels.distance_sums(points, words, lines.size, self.last, lines.space)
+        def band_distances(band: slice) -> Array:
+            points, flags = _by_line(lines.points, band, lines), _by_line(words, band, lines)
+            return kernels.distance_sums(points, flags, lines.size, self.last, lines.space)
 
-        return np.sum(spread_over(line_distances, range(valid.shape[1])), axis=0)
+        return np.sum(spread_over(band_distances, bands(count, _LINES_A_JOB)), axis=0)
 
 
 @dataclass(frozen=True)
@@ -102,12 +116,7 @@ class AxisBins:
     last: int
     robust: bool
     rule: Rule
-
-    @property
-    def batch(self) -> int:
-        """Only on lines that differ is each pair measured anew for each batch."""
-        alike = self.lines.even or self.lines.points.shape[1] == 1
-        return SMALL_BATCH if alike else LARGE_BATCH
+    batch = LARGE_BATCH
 
     def __call__(self, values: Array) -> Array:
         """Sums (4, 1, lag)."""
@@ -116,9 +125,9 @@ class AxisBins:
         values, count = self.lines.oriented(values), self.lines.points.shape[1]
         if count == 1:
             alike = values.reshape(-1, 1, self.lines.size)
-            jobs = [(alike[band], range(1)) for band in bands(len(alike), _ALIKE_LINES_A_JOB)]
+            jobs = [(alike[band], slice(1)) for band in bands(len(alike), _ALIKE_LINES_A_JOB)]
         else:
-            jobs = [(values, range(count)[band]) for band in bands(count, _LINES_A_JOB)]
+            jobs = [(values, band) for band in bands(count, _LINES_A_JOB)]
         return np.sum(spread_over(lambda job: self._by_pair(*job), jobs), axis=0)
 
     def _by_shift(self, values: Array) -> Array:
@@ -127,17 +136,17 @@ class AxisBins:
         kernels.tally_sums(flat(a), flat(b), flat(_once_each(sums, self.lines)), self.rule, tally)
         return kernels.total(tally)
 
-    def _by_pair(self, values: Array, chosen: range) -> Array:
+    def _by_pair(self, values: Array, band: slice) -> Array:
         lines, tally = self.lines, kernels.new_tally(self.rule)
         half = lines.size // 2
         # Halfway round a periodic axis, each pair has one end in the line's first half.
         halved = lines.periodic and 2 * self.last == lines.size
         passes = [(lines.size, (1, self.last - halved))] + [(half, (half, half))] * halved
-        for line in chosen:
-            b = _continued(lines.points[:, line], lines), _continued(values[:, line], lines)
-            steps = kernels.distances(flat(b[0][:, :-1]), flat(b[0][:, 1:]), lines.space)
-            stride = float(steps.max(initial=0))
+        points = _by_line(lines.points, band, lines)
+        here, ahead = (flat(end.swapaxes(0, 1)) for end in (points[..., :-1], points[..., 1:]))
+        strides = kernels.distances(here, ahead, lines.space).reshape(len(points), -1).max(axis=1)
+        for stride, *b in zip(strides, points, _by_line(values, band, lines), strict=True):
             for starts, shifts in passes:
                 a = flat(b[0][:, :starts]), flat(b[1][:, :starts])
-                kernels.tally_pairs(a, b, shifts, stride, self.robust, self.rule, tally)
+                kernels.tally_pairs(a, (b[0], b[1]), shifts, stride, self.robust, self.rule, tally)
         return kernels.total(tally)

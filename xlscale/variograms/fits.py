@@ -225,8 +225,8 @@ def _fit(
     ) | model_attributes(fitter.model, smoothness)
     return xr.Dataset(
         {
-            name: (item.dims, item.data, described(*label))
-            for name, (item, *label) in variables.items()
+            name: (item.dims, item.data, described(long_name, unit))
+            for name, (item, long_name, unit) in variables.items()
         },
         ranges.coords,
         attrs,

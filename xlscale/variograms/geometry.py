@@ -33,7 +33,8 @@ def cartesian(x: Array, y: Array, space: Space) -> Array:
 
 def flat(points: Array) -> Array:
     """Points (3, ...) as the contiguous, writable (3, n) that the kernels are compiled for."""
-    return np.require(points.reshape(len(points), -1), requirements=["C", "W"])
+    points = np.ascontiguousarray(points).reshape(len(points), -1)
+    return points if points.flags.writeable else points.copy()
 
 
 def evenly_spaced(axis: Array, period: float) -> Array | None:
@@ -117,7 +118,7 @@ class Lattice:
     step_y: Array
     aligned: bool
 
-    def displacement(self, dj: Array, di: Array) -> Array:
+    def displacement(self, dj: Ints, di: Ints) -> Array:
         """(east, north) of whole-cell shifts."""
         return np.multiply.outer(self.step_x, di) + np.multiply.outer(self.step_y, dj)
 
@@ -142,7 +143,8 @@ class Geometry:
     def points(self) -> Array:
         """Every point, as (3, y, x)."""
         points = cartesian(self.x, self.y, self.space)
-        return np.broadcast_to(points, (3, *self.mesh.shape))
+        shape = (3, *self.mesh.shape)
+        return points if points.shape == shape else np.broadcast_to(points, shape)
 
     @functools.cached_property
     def located(self) -> tuple[Array, Ints]:
@@ -205,10 +207,12 @@ class Geometry:
         if self.mesh.summed:
             step_x, step_y = np.diag([self.rows.steps[2], self.columns.steps[2]])
             return Lattice(step_x, step_y, aligned=True)
-        corner = flat(self.points[:, :-1, :-1])
+        # Headings change slowly, so a few dozen rows and columns tell their mean and their drift.
+        j, i = np.ix_(*(np.linspace(0, n - 2, min(n - 1, 64), dtype=int) for n in self.mesh.shape))
+        corner = flat(self.points[:, j, i])
         along_x, along_y = (
             np.array([1, 1j]) @ kernels.headings(corner, flat(neighbour), self.space)
-            for neighbour in (self.points[:, :-1, 1:], self.points[:, 1:, :-1])
+            for neighbour in (self.points[:, j, i + 1], self.points[:, j + 1, i])
         )
         known = (along_x != 0) & (along_y != 0) & np.isfinite(along_x + along_y)
         along_x, along_y = along_x[known], along_y[known]

@@ -4,6 +4,7 @@ Offsets are unsigned, because a check for negative indices would stop a loop fro
 """
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,15 +13,17 @@ from xlscale.arrays import Array, Ints
 from xlscale.jit import kernel
 from xlscale.variograms.rules import DIFFERENCES, DISTANCES, PAIRS, PRODUCTS, Rule, Space
 
+Indices: TypeAlias = NDArray[np.uint32]
+
 # Pairs are taken in runs short enough for the work arrays to stay in the first-level cache.
 _RUN = 256
 
 # Successive pairs often share a bin. With several tallies, they need not wait for each other.
 _LANES = 4
 
-# The series of asin(x)/x in x², highest power first. It is exact to rounding up to the limit.
-_ARCSINE = tuple(math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in range(12, -1, -1))
-_ARCSINE_LIMIT = 0.3
+# The series of asin(x)/x in x², highest power first. It is good to 1e-14 up to the limit.
+_ARCSINE = tuple(math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in range(9, -1, -1))
+_ARCSINE_LIMIT = 0.25
 
 
 @kernel
@@ -97,51 +100,72 @@ def _compare(a: Array, i: int, b: Array, j: int, size: int, robust: bool, out: A
 
 
 @kernel
+def _sift(
+    distance: Array, heading: Array, size: int, rule: Rule, sector: int, out: Indices
+) -> np.uint64:
+    """List in `out` the pairs that count, without a branch to mispredict. Give their number."""
+    count, reach = np.uint64(0), rule.reach
+    if not rule.directional:
+        for k in range(size):
+            out[count] = k
+            count += np.uint64(distance[k] < reach)
+        return count
+    cos, sin = rule.sectors[sector, 0], rule.sectors[sector, 1]
+    widest, band = rule.sectors[sector, 2], rule.sectors[sector, 3]
+    for k in range(size):
+        across, d = abs(heading[1, k] * cos - heading[0, k] * sin), distance[k]
+        out[count] = k
+        count += np.uint64((d < reach) & (across <= widest) & (across * d <= band))
+    return count
+
+
+@kernel
 def _deposit(
-    sums: Array, i: int, distance: Array, heading: Array, size: int, rule: Rule, tally: Array
+    sums: Array, distance: Array, heading: Array, size: int, rule: Rule, work: Indices, tally: Array
 ) -> None:
-    """Add sums[:, i + k] to the slot of distance[k], in each sector that holds heading[:, k]."""
-    edges, lookup, reach = rule.edges, rule.lookup, rule.reach
-    scale, p = (lookup.size - 1) / reach, np.uint64(i)
-    for sector in range(rule.sectors.shape[0]):
-        cos, sin = rule.sectors[sector, 0], rule.sectors[sector, 1]
-        widest, band = rule.sectors[sector, 2], rule.sectors[sector, 3]
-        for k in range(np.uint64(size)):
-            d = distance[k] if distance[k] < reach else reach
-            if rule.directional:
-                across = abs(heading[1, k] * cos - heading[0, k] * sin)
-                if across > widest or across * d > band:
-                    continue
-            slot = np.uint64(lookup[np.uint64(d * scale)])
+    """Add sums[:, k] to the slot of distance[k], in each sector that holds heading[:, k]."""
+    edges, lookup = rule.edges, rule.lookup
+    scale, lanes = (lookup.size - 1) / rule.reach, np.uint64(_LANES)
+    for sector in range(len(tally)):
+        count = _sift(distance, heading, size, rule, sector, work)
+        for n in range(count):
+            pair = work[n]
+            d, pairs = distance[pair], sums[PAIRS, pair]
+            differences, products = sums[DIFFERENCES, pair], sums[PRODUCTS, pair]
+            slot = np.uint64(lookup[np.uint32(np.int32(d * scale))])
             while d >= edges[slot]:
                 slot += np.uint64(1)
-            lane = k % np.uint64(_LANES)
-            tally[sector, slot, lane, PAIRS] += sums[PAIRS, p + k]
-            tally[sector, slot, lane, DIFFERENCES] += sums[DIFFERENCES, p + k]
-            tally[sector, slot, lane, PRODUCTS] += sums[PRODUCTS, p + k]
-            tally[sector, slot, lane, DISTANCES] += sums[PAIRS, p + k] * d
+            at = np.uint64(4) * (slot * lanes + n % lanes)
+            tally[sector, at + np.uint64(PAIRS)] += pairs
+            tally[sector, at + np.uint64(DIFFERENCES)] += differences
+            tally[sector, at + np.uint64(PRODUCTS)] += products
+            tally[sector, at + np.uint64(DISTANCES)] += pairs * d
 
 
 def new_tally(rule: Rule) -> Array:
     """Zeroed space for `tally_sums` and `tally_pairs` to add to."""
-    return np.zeros((len(rule.sectors), rule.edges.size, _LANES, 4))
+    return np.zeros((len(rule.sectors), rule.edges.size * _LANES * 4))
 
 
 def total(tally: Array) -> Array:
     """A tally as sums (4, direction, lag), without the pairs that were too near or too far."""
-    return np.moveaxis(tally[:, 1:-1].sum(axis=2), -1, 0)
+    return np.moveaxis(tally.reshape(len(tally), -1, _LANES, 4)[:, 1:-1].sum(axis=2), -1, 0)
 
 
 @kernel
 def tally_sums(a: Array, b: Array, sums: Array, rule: Rule, tally: Array) -> None:
     """Bin sums (3, n) that were taken over pairs which lie as a[:, k] and b[:, k] do."""
-    distance, heading = np.empty(_RUN), np.empty((2, _RUN))
+    distance, heading, run = np.empty(_RUN), np.empty((2, _RUN)), np.empty((3, _RUN))
+    work = np.empty(_RUN, np.uint32)
     for i in range(0, a.shape[1], _RUN):
         size = min(_RUN, a.shape[1] - i)
         _measure(a, i, b, i, size, rule.space, distance)
         if rule.directional:
             _orient(a, i, b, i, size, rule.space, heading)
-        _deposit(sums, i, distance, heading, size, rule, tally)
+        for term in range(3):
+            for k in range(size):
+                run[term, k] = sums[term, i + k]
+        _deposit(run, distance, heading, size, rule, work, tally)
 
 
 @kernel
@@ -161,7 +185,7 @@ def tally_pairs(
     """
     (a_points, a_values), (b_points, b_values) = a, b
     distance, heading, sums = np.empty(_RUN), np.empty((2, _RUN)), np.empty((3, _RUN))
-    first = np.int64(0)  # Typed, or Numba compiles each helper again for the literal 0.
+    work = np.empty(_RUN, np.uint32)
     for i in range(0, a_points.shape[1], _RUN):
         shift = shifts[0]
         while shift <= shifts[1] and i + shift < b_points.shape[1]:
@@ -176,7 +200,7 @@ def tally_pairs(
                 if rule.directional:
                     _orient(a_points, i, b_points, j, size, rule.space, heading)
                 _compare(a_values, i, b_values, j, size, robust, sums)
-                _deposit(sums, first, distance, heading, size, rule, tally)
+                _deposit(sums, distance, heading, size, rule, work, tally)
             elif 0 < stride < np.inf:
                 nearest = np.inf
                 for k in range(size):
@@ -187,16 +211,17 @@ def tally_pairs(
 @kernel
 def distances(a: Array, b: Array, space: Space) -> Array:
     """The distance from each point of `a` to the same point of `b`."""
-    out, first = np.empty(a.shape[1]), np.int64(0)
-    _measure(a, first, b, first, out.size, space, out)
+    out = np.empty(a.shape[1])
+    for i in range(0, out.size, _RUN):
+        _measure(a, i, b, i, min(_RUN, out.size - i), space, out[i:])
     return out
 
 
 @kernel
 def headings(a: Array, b: Array, space: Space) -> Array:
     """Unit vectors (east, north) from each point of `a` to the same point of `b`."""
-    out, first = np.empty((2, a.shape[1])), np.int64(0)
-    _orient(a, first, b, first, a.shape[1], space, out)
+    out = np.empty((2, a.shape[1]))
+    _orient(a, 0, b, 0, a.shape[1], space, out)
     return out
 
 
@@ -214,49 +239,51 @@ def _bits_set(word: np.uint64) -> np.uint64:
 def distance_sums(
     points: Array, valid: NDArray[np.uint64], starts: int, last: int, space: Space
 ) -> Array:
-    """The distances of valid pairs along one line, summed for each shift up to `last`.
+    """The distances of valid pairs along lines (line, 3, n), summed for each shift up to `last`.
 
-    `valid` (word, n) has a bit for each snapshot, so one pass measures them all. Pairs begin at
-    the first `starts` points.
+    `valid` (line, word, n) has a bit for each snapshot, so one pass measures them all. Pairs
+    begin at the first `starts` points.
     """
-    out, distance = np.zeros(last + 1), np.empty(_RUN)
-    for i in range(0, starts, _RUN):
-        for shift in range(1, min(last + 1, points.shape[1] - i)):
-            size = min(_RUN, starts - i, points.shape[1] - i - shift)
-            _measure(points, i, points, i + shift, size, space, distance)
-            p, q, added = np.uint64(i), np.uint64(i + shift), 0.0
-            for word in range(valid.shape[0]):
-                for k in range(np.uint64(size)):
-                    count = _bits_set(valid[word, p + k] & valid[word, q + k])
-                    added += distance[k] * count if count else 0.0
-            out[shift] += added
+    out, distance, n = np.zeros(last + 1), np.empty(2 * _RUN), points.shape[2]
+    for line in range(len(points)):
+        places, flags = points[line], valid[line]
+        for i in range(0, starts, distance.size):
+            for shift in range(1, min(last + 1, n - i)):
+                size = min(distance.size, starts - i, n - i - shift)
+                _measure(places, i, places, i + shift, size, space, distance)
+                p, q, added = np.uint64(i), np.uint64(i + shift), 0.0
+                for word in range(len(flags)):
+                    for k in range(np.uint64(size)):
+                        count = _bits_set(flags[word, p + k] & flags[word, q + k])
+                        added += count * (distance[k] if distance[k] > 0 else 0.0)
+                out[shift] += added
     return out
 
 
 @kernel(reorder=True)
-def _root_sum(a: Array, row: int, i: int, other: int, j: int, size: int) -> float:
-    p, q, added = np.uint64(i), np.uint64(j), 0.0
-    for k in range(np.uint64(size)):
-        root = math.sqrt(abs(a[other, q + k] - a[row, p + k]))
-        added += root if root == root else 0.0
+def _root_sum(a: Array, b: Array) -> float:
+    added = 0.0
+    for k in range(a.size):
+        gap = abs(b[k] - a[k])
+        added += math.sqrt(gap if gap > 0 else 0.0)
     return added
 
 
-@kernel
+@kernel(reorder=True)
 def add_roots(values: Array, dj: Ints, di: Ints, periodic: tuple[bool, bool], out: Array) -> None:
     """Add the sum of |z₂ - z₁|^½ at each shift (dj ≥ 0, di) to `out` (1 or row, shift)."""
-    _, ny, nx = values.shape
-    for snapshot in values:
+    snapshots, ny, nx = values.shape
+    for t in range(snapshots):
         for row in range(ny):
             for s in range(dj.size):
                 if row + dj[s] >= ny and not periodic[0]:
                     continue
-                other = (row + dj[s]) % ny
-                i, j, size = max(-di[s], 0), max(di[s], 0), nx - abs(di[s])
-                added = _root_sum(snapshot, row, i, other, j, size)
+                left, right, shift = values[t, row], values[t, (row + dj[s]) % ny], abs(di[s])
+                if di[s] < 0:
+                    left, right = right, left
+                added = _root_sum(left[: nx - shift], right[shift:])
                 if periodic[1]:
-                    i, j = (size if j else 0), (size if i else 0)
-                    added += _root_sum(snapshot, row, i, other, j, nx - size)
+                    added += _root_sum(left[nx - shift :], right[:shift])
                 out[row % out.shape[0], s] += added
 
 

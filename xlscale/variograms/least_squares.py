@@ -6,9 +6,10 @@ searched, on scaled data: the fit needs no starting guess and cannot depend on u
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xlscale.arrays import Array, Bools, Ints
 from xlscale.threads import bands, spread_over
@@ -89,7 +90,7 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
 
 
-def _mean(values: Array, weights: Array) -> Array:
+def _mean(values: Array, weights: Array | Bools) -> Array:
     return _ratio(np.vecdot(values, weights), weights.sum(axis=-1))
 
 
@@ -115,19 +116,22 @@ def _is_flat(curves: _Curves, fitted: Array, sill: Array) -> Bools:
     """Whether the fitted change with distance is negligible, or within the sampling noise."""
     pairs = curves.pairs * (curves.distance > 0)
     used = pairs > 0
+    # Far bins may hold many more pairs than near ones, but of the same points: no more evidence.
+    near = _mean(pairs, used & (used.cumsum(axis=1) <= 3))
+    pairs = np.minimum(pairs, near[:, None])
     change = np.max(fitted, 1, where=used, initial=0) - np.min(
         fitted, 1, where=used, initial=np.inf
     )
     signal = np.vecdot(pairs, np.square(fitted - _mean(fitted, pairs)[:, None]))
     # One pair of white noise scatters with a variance of 2 sill². A curve that follows the
     # model far more closely than that is plainly not noise, however few its pairs.
-    scatter = _mean(pairs * np.square(fitted - curves.values), 1.0 * used)
+    scatter = _mean(pairs * np.square(fitted - curves.values), used)
     noise = np.minimum(2 * sill**2, 1000 * scatter)
     return (change <= _LEAST_CHANGE * sill) | (signal <= _LEAST_SIGNIFICANCE**2 * noise)
 
 
 def _is_rising(curves: _Curves, structure: Array, power: float) -> Bools:
-    """Whether a power law beats the model, and the outer half grows faster than h to `power`."""
+    """Whether a power law rivals the model, and the outer half grows faster than h to `power`."""
     nugget = curves.solve(structure)[0]
     laws = [curves.misfit(curves.distance**exponent) for exponent in np.linspace(power, 2, 16)]
     outer = curves.pairs * (curves.distance >= 0.5)
@@ -135,7 +139,7 @@ def _is_rising(curves: _Curves, structure: Array, power: float) -> Bools:
     offset = curves.distance - middle[:, None]
     slope = _ratio(_mean(offset * curves.values, outer), _mean(offset**2, outer))
     steep = slope * middle > power * (_mean(curves.values, outer) - nugget)
-    return steep & (np.min(laws, axis=0) < curves.misfit(structure))
+    return steep & (np.min(laws, axis=0) < 2 * curves.misfit(structure))
 
 
 def _fit_scaled(curves: _Curves, shape: Shape) -> Array:
@@ -148,7 +152,7 @@ def _fit_scaled(curves: _Curves, shape: Shape) -> Array:
     converged &= ~_is_flat(curves, fitted, nugget + partial)
     if not curves.covariance:
         converged &= ~_is_rising(curves, structure, _RISING_POWER)
-    rmse = np.sqrt(_mean(np.square(fitted - curves.values), 1.0 * used))
+    rmse = np.sqrt(_mean(np.square(fitted - curves.values), used))
     parameters = np.where(converged, [np.exp(log_range), nugget + partial, nugget], np.nan)
     return np.vstack([parameters, np.where(used.any(axis=1), rmse, np.nan)])
 
@@ -171,7 +175,7 @@ def _scaled(points: Points, nugget: float | None, covariance: bool) -> tuple[_Cu
     return _Curves(distance, values, weights, pairs, fixed, covariance), length, height
 
 
-def _in_bands(function: Callable[[_Curves], Array], curves: _Curves) -> Array:
+def _in_bands(function: Callable[[_Curves], NDArray[Any]], curves: _Curves) -> NDArray[Any]:
     index = np.arange(len(curves.values))
     parts = spread_over(lambda band: function(curves[index[band]]), bands(index.size, _BAND))
     return np.concatenate(parts, axis=-1)
@@ -190,8 +194,8 @@ def fit_curves(points: Points, shape: Shape, nugget: float | None, covariance: b
 def are_ramps(semivariances: Points, shape: Shape) -> Bools:
     """Which curves are a trend's, whose covariance about its mean falls as if it had a range."""
 
-    def rising(curves: _Curves) -> Array:
+    def rising(curves: _Curves) -> Bools:
         structure = curves.structure(shape, _search(curves, shape)[0])
-        return 1.0 * _is_rising(curves, structure, _RAMP_POWER)
+        return _is_rising(curves, structure, _RAMP_POWER)
 
-    return _in_bands(rising, _scaled(semivariances, None, covariance=False)[0]) > 0
+    return _in_bands(rising, _scaled(semivariances, None, covariance=False)[0])

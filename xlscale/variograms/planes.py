@@ -58,7 +58,7 @@ def shifts_within(
     """The shifts that together hold each pair closer than `reach`, and each point with itself."""
     rows, columns = (offsets(*axis) for axis in zip(shape, periodic, strict=True))
     dj, di = np.meshgrid(rows[rows >= 0], columns, indexing="ij")
-    near = np.hypot(*lattice.displacement(1.0 * dj, 1.0 * di)) <= reach
+    near = np.hypot(*lattice.displacement(dj, di)) <= reach
     dj, di = dj[near], di[near]
     twice = _own_opposite(dj, shape[0], periodic[0]) & ((dj != 0) | (di != 0))
     return Shifts(dj, di, np.where(twice, 0.5, 1.0), periodic)
@@ -94,7 +94,7 @@ class ShiftBins:
 
     def __call__(self, values: Array) -> Array:
         """Sums (4, direction, lag)."""
-        east, north = self.lattice.displacement(1.0 * self.shifts.dj, 1.0 * self.shifts.di)
+        east, north = self.lattice.displacement(self.shifts.dj, self.shifts.di)
         ends, tally = cartesian(east, north, self.rule.space), kernels.new_tally(self.rule)
         sums = self.shifts.sums(values, self.robust)
         kernels.tally_sums(np.zeros_like(ends), ends, sums, self.rule, tally)
@@ -155,6 +155,6 @@ class RowPairs:
             if dj == 0:  # Within a row, the shifts di and -di are the same pairs.
                 sums /= 2
             a = np.repeat(cartesian(np.zeros(1), here, space), di.size, axis=2)
-            b = cartesian(di * self.step, there, space)
+            b = cartesian(di.astype(float) * self.step, there, space)
             kernels.tally_sums(flat(a), flat(b), flat(sums), self.rule, tally)
         return kernels.total(tally)

@@ -1,5 +1,6 @@
 """Choose the bins of each direction, and the quickest counter that the grid allows."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ import numpy as np
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError
 from xlscale.variograms import clouds
-from xlscale.variograms.axes import AxisBins, AxisShifts
+from xlscale.variograms.axes import AxisBins, AxisShifts, NoPairs
 from xlscale.variograms.geometry import COINCIDENT, Geometry, Lines
 from xlscale.variograms.options import (
     MAX_BINS,
@@ -70,7 +71,8 @@ class Plan:
 def plan_vertical(lines: Lines, request: Request) -> Plan:
     """The plan for the direction "z"."""
     _checked_spacing([lines.spacing], request)
-    return Plan(["z"], [_along(lines, "z", _by_shift(lines.uniform, request), request)])
+    along = _shifts_along if _by_shift(lines.uniform, request) else _bins_along
+    return Plan(["z"], [along(lines, "z", request)])
 
 
 def plan_horizontal(geometry: Geometry, directions: Sequence[Direction], request: Request) -> Plan:
@@ -84,8 +86,11 @@ def plan_horizontal(geometry: Geometry, directions: Sequence[Direction], request
     used = geometry.axes if across else [lines for lines in axes.values() if lines is not None]
     _checked_spacing([lines.spacing for lines in used], request)
     by_shift = _by_shift(geometry.uniform, request)
-    parts = [_along(lines, name, by_shift, request) for name, lines in axes.items() if lines]
-    if by_shift and request.tolerance is None and _has_lattice(geometry, angles=True):
+    along = _shifts_along if by_shift else _bins_along
+    parts = [along(lines, direction, request) for direction, lines in axes.items() if lines]
+    if mesh.kind == "line":
+        parts = [_guarded(part, geometry, request) for part in parts]
+    if across and by_shift and request.tolerance is None and _has_lattice(geometry, angles=True):
         rays = [direction for direction in across if direction != "isotropic"]
         across = [direction for direction in across if direction not in rays]
         parts += [_along_rays(geometry, rays, request)] if rays else []
@@ -117,8 +122,10 @@ def _axis_of(direction: Direction, geometry: Geometry, request: Request) -> Line
     if direction == "isotropic":
         return geometry.rows if line else None
     if direction in ("x", "y") or (geometry.mesh.geographic_axes and request.tolerance is None):
-        axis = {0.0: geometry.rows, 90.0: None if line else geometry.columns}
-        return axis.get(_angle(direction) % 180)
+        if _angle(direction) % 180 == 0:
+            return geometry.rows
+        if _angle(direction) % 180 == 90 and not line:
+            return geometry.columns
     return None
 
 
@@ -171,30 +178,43 @@ def _first_edge(axes: Sequence[Lines], width: float) -> float:
     return 0.5 if min(lines.steps[0] for lines in axes) < width / 2 else 1.5
 
 
-def _along(lines: Lines, direction: Direction, by_shift: bool, request: Request) -> Part:
-    """The part for a direction that follows the grid's lines."""
-    half, step = lines.size // 2, lines.steps[2]
-    if math.isnan(step):  # A single row has no neighbours along y.
-        return Part(AxisShifts(lines, 0, request.robust), [direction], 1)
-    if by_shift:
-        last = half if request.max_lag is None else request.max_lag
-        if request.max_distance is not None:
-            farthest = half if lines.periodic else lines.size - 1
-            within = int(min(request.max_distance / step * (1 + 2 * ROUNDING), farthest))
-            last = min(within, request.max_lag or within)
-        counter = AxisShifts(lines, min(last, lines.size - 1), request.robust)
-        return Part(counter, [direction], last + 1)
+def _shifts_along(lines: Lines, direction: Direction, request: Request) -> Part:
+    """The part for a direction that follows the grid's lines, with a lag for each shift."""
+    half = lines.size // 2
+    last = half if request.max_lag is None else request.max_lag
+    if request.max_distance is not None and lines.spacing > 0:
+        cells = request.max_distance / lines.steps[2] * (1 + 2 * ROUNDING)
+        within = int(min(cells, half if lines.periodic else lines.size - 1))
+        last = min(within, request.max_lag or within)
+    counter = AxisShifts(lines, min(last, lines.size - 1), request.robust)
+    return Part(counter, [direction], last + 1)
 
+
+def _bins_along(lines: Lines, direction: Direction, request: Request) -> Part:
+    """The part for a direction that follows the grid's lines, with bins of true distance."""
+    half, step, farthest = lines.size // 2, lines.steps[2], _farthest(lines)
+    if math.isnan(step):
+        return Part(NoPairs(), [direction], 1)
     last = min(half if lines.periodic else lines.size - 1, request.max_lag or lines.size)
-    limit, farthest = _limit(request, step), _farthest(lines)
+    limit = _limit(request, step)
     if not isinstance(request.bins, np.ndarray):
         limit = limit if math.isinf(limit) else min(limit, farthest)
     elif request.max_distance is None:
-        limit = math.inf
+        limit = math.inf  # `last` already stands for max_lag.
     reach = min((half + 0.5) * step, farthest)
     edges = _edges(request, limit, reach, lines.spacing, _first_edge([lines], lines.spacing))
     rule = make_rule(lines.space, edges, [Sector()], COINCIDENT * step)
     return Part(AxisBins(lines, last, request.robust, rule), [direction], rule.size, edges)
+
+
+def _guarded(part: Part, geometry: Geometry, request: Request) -> Part:
+    """The pairs of a long, uneven line grow as those of scattered points do, and share a limit."""
+    counter, size = part.counter, geometry.mesh.shape[1]
+    if not isinstance(counter, AxisBins) or counter.lines.even or request.max_lag:
+        return part
+    if size * (size - 1) / 2 <= min(request.max_pairs, request.sample_pairs or math.inf):
+        return part
+    return dataclasses.replace(part, counter=_pair_by_pair(geometry, counter.rule, request))
 
 
 def _along_rays(geometry: Geometry, directions: Sequence[Direction], request: Request) -> Part:
@@ -205,13 +225,13 @@ def _along_rays(geometry: Geometry, directions: Sequence[Direction], request: Re
         np.column_stack([lattice.step_y, lattice.step_x]), [np.cos(angles), np.sin(angles)]
     )
     lags = np.arange((request.max_lag or max(mesh.shape)) + 1)
-    shifts = np.rint(np.multiply.outer(slopes / np.abs(slopes).max(axis=0), lags))
+    shifts = np.rint(np.multiply.outer(slopes / np.abs(slopes).max(axis=0), lags)).astype(int)
     lengths = np.hypot(*lattice.displacement(*shifts))
     limited = request.max_lag or request.max_distance
     kept = lengths <= (request.max_distance or math.inf) * (1 + ROUNDING)
     for cells, size, wraps in zip(shifts, mesh.shape, mesh.periodic, strict=True):
         kept &= np.abs(cells) <= (size - 1 if limited and not wraps else size // 2)
-    dj, di = shifts[:, kept].astype(np.int64)
+    dj, di = shifts[:, kept]
     row, lag = np.nonzero(kept)
     size = lags.size if request.max_lag and not request.max_distance else int(lag.max()) + 1
     listed = listed_shifts(dj, di, mesh.shape, mesh.periodic)

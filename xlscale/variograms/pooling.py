@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xlscale.arrays import Array
+from xlscale.arrays import Array, Bools
 from xlscale.threads import bands, spread_over, thread_count
 from xlscale.variograms.plans import Plan
 from xlscale.variograms.rules import DIFFERENCES, DISTANCES, PAIRS, PRODUCTS
@@ -29,7 +29,7 @@ class Pooling:
     kept: int
     spatial: int
 
-    def __call__(self, values: NDArray[Any], mask: NDArray[Any], mean: NDArray[Any]) -> Array:
+    def __call__(self, values: NDArray[Any], mask: Bools | None, mean: Array | None) -> Array:
         """Sums (kept..., 4, direction, lag). `mask` and `mean` broadcast to `values`."""
         entries = list(np.ndindex(values.shape[: self.kept]))
         snapshots = math.prod(values.shape[self.kept : -self.spatial])
@@ -54,8 +54,8 @@ class Pooling:
     def _snapshots(
         self,
         values: NDArray[Any],
-        mask: NDArray[Any],
-        mean: NDArray[Any],
+        mask: Bools | None,
+        mean: Array | None,
         entry: tuple[int, ...],
         batch: slice,
     ) -> Array:
@@ -70,9 +70,9 @@ class Pooling:
 
         snapshots = np.array(taken(values), dtype=float, order="C")
         np.copyto(snapshots, np.nan, where=np.isinf(snapshots))
-        if not mask.all():
+        if mask is not None:
             np.copyto(snapshots, np.nan, where=~taken(mask))
-        if mean.any():
+        if mean is not None:
             snapshots -= taken(mean)
         if self.trend is not None:
             precision = float(np.finfo(values.dtype).eps) if values.dtype.kind == "f" else 0.0
@@ -94,27 +94,27 @@ def pooled_sums(
     kept = [dim for dim in field.dims if dim not in (*spatial, *over)]
     dims = [*kept, *(dim for dim in field.dims if dim in over), *spatial]
     field = field.transpose(*dims)
-    mask = (xr.Variable((), True) if mask is None else mask).set_dims(dims).transpose(*dims)
+    valid = None if mask is None else mask.set_dims(dims).transpose(*dims).data
     axes = tuple(dims.index(dim) for dim in anomaly)
     pooling = Pooling(plan, trend, len(kept), len(spatial))
     if field.chunks is not None:
-        return _graph(pooling, field.data, mask.data, axes)
-    values, valid = field.values, mask.values
+        return _graph(pooling, field.data, valid, axes)
+    values, valid = field.values, None if valid is None else np.asarray(valid)
     return pooling(values, valid, _mean(values, valid, axes))
 
 
 def _mean(values: Any, mask: Any, axes: tuple[int, ...]) -> Any:
-    """The float64 mean of the valid values along `axes`, or zero without any axes."""
+    """The float64 mean of the valid values along `axes`, or None without any axes."""
     if not axes:
-        return np.zeros((1,) * values.ndim)
-    valid = np.isfinite(values) & mask
+        return None
+    valid = np.isfinite(values) if mask is None else np.isfinite(values) & mask
     total = np.where(valid, values, 0).sum(axis=axes, keepdims=True, dtype=float)
     return total / np.maximum(valid.sum(axis=axes, keepdims=True), 1)
 
 
 def _graph(pooling: Pooling, values: Any, mask: Any, anomaly: tuple[int, ...]) -> Any:
-    import dask
     import dask.array as da
+    from dask.delayed import delayed
     from dask.graph_manipulation import bind
 
     outer = values.ndim - pooling.spatial
@@ -123,12 +123,12 @@ def _graph(pooling: Pooling, values: Any, mask: Any, anomaly: tuple[int, ...]) -
         values = values.rechunk((*cuts, *[-1] * pooling.spatial), block_size_limit=_JOINED_CHUNK)
 
     def aligned(array: Any) -> Any:
+        if array is None:
+            return None
         pieces = zip(array.shape, values.chunks, strict=True)
         chunks = tuple((1,) if size == 1 else chunks for size, chunks in pieces)
         return (
-            array.rechunk(chunks)
-            if dask.is_dask_collection(array)
-            else da.from_array(array, chunks)
+            array.rechunk(chunks) if isinstance(array, da.Array) else da.from_array(array, chunks)
         )
 
     mask = aligned(mask)
@@ -144,8 +144,10 @@ def _graph(pooling: Pooling, values: Any, mask: Any, anomaly: tuple[int, ...]) -
         _block_sums,
         (*index[:outer], *added),
         # One node of the graph holds the geometry, however many tasks use it.
-        *(dask.delayed(pooling, traverse=False), None),
-        *(values, index, mask, index, mean, index),
+        *(delayed(pooling, traverse=False), None),
+        *(values, index),
+        *(mask, None if mask is None else index),
+        *(mean, None if mean is None else index),
         new_axes=added,
         adjust_chunks=dict.fromkeys(pooled, 1),
         concatenate=True,
@@ -155,7 +157,9 @@ def _graph(pooling: Pooling, values: Any, mask: Any, anomaly: tuple[int, ...]) -
     return sums.sum(axis=pooled) if pooled else sums
 
 
-def _block_sums(pooling: Pooling, values: NDArray[Any], mask: NDArray[Any], mean: Array) -> Array:
+def _block_sums(
+    pooling: Pooling, values: NDArray[Any], mask: Bools | None, mean: Array | None
+) -> Array:
     pooled = tuple(range(pooling.kept, values.ndim - pooling.spatial))
     return np.expand_dims(pooling(values, mask, mean), pooled)
 

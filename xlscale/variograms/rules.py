@@ -13,8 +13,9 @@ PAIRS, DIFFERENCES, PRODUCTS, DISTANCES = range(4)
 # A distance that is on an edge but for rounding, such as 3 × 0.1, belongs to the bin above it.
 ROUNDING = 1e-10
 
-# Transforms want little memory. Loops that measure every pair want to share that among snapshots.
-SMALL_BATCH, LARGE_BATCH = 2**20, 2**23
+# Snapshots in one batch share the work on their mask and geometry, but whole-plane transforms
+# need several times their memory.
+SMALL_BATCH, LARGE_BATCH = 2**20, 2**22
 
 _LOOKUP_CELLS = 4096
 

@@ -111,7 +111,9 @@ def line_sums(values: Array, last: int, periodic: bool, robust: bool, by_line: b
 
     def block_sums(band: slice) -> Array:
         block = np.ascontiguousarray(values[:, band])
-        spectra = spectra_of(block, (size,))
+        # Lines without gaps share one mask, like snapshots of a single line.
+        alike = not by_line and not np.isnan(block).any()
+        spectra = spectra_of(block.reshape(-1, 1, n) if alike else block, (size,))
         sums = scipy.fft.irfft(_own_spectra(spectra, by_line), size)[..., : last + 1]
         sums = _tidied(sums, spectra.noise[:, None] if by_line else spectra.noise.sum())
         if robust:

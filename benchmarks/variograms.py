@@ -1,0 +1,126 @@
+"""Variograms beside GSTools and scikit-gstat, and beside one plain read of the data."""
+
+import multiprocessing
+import resource
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+import xlscale
+from benchmarks.harness import Row, peak_bytes, seconds
+
+SHAPE = (720, 1024)
+PLANE = xlscale.Grid.cartesian(x="i", y="j", dx=2.2, dy=2.2)
+
+
+def masked(times: int) -> xr.DataArray:
+    """Single-precision snapshots with 30% land, as islands that cut nearly every row and column."""
+    j, i = np.ogrid[: SHAPE[0], : SHAPE[1]]
+    height = np.sin(i / 37 + j / 90) * np.cos(j / 23 - i / 70)
+    values = np.random.default_rng(0).standard_normal((times, *SHAPE), dtype=np.float32)
+    values[:, height > np.quantile(height, 0.7)] = np.nan
+    return xr.DataArray(values, dims=("time", "j", "i"))
+
+
+def scattered(count: int) -> xr.DataArray:
+    """Points in a square of 1000 km."""
+    x, y, values = np.random.default_rng(0).random((3, count))
+    coords = {name: ("point", 1000 * axis, {"units": "km"}) for name, axis in (("x", x), ("y", y))}
+    return xr.DataArray(values, coords, "point")
+
+
+def on_grids() -> Iterator[Row]:
+    """Both axes and all lags of one snapshot."""
+    import gstools
+
+    gstools.config.USE_GSTOOLS_CORE = True
+    field = masked(1)[0].astype(float)
+    hidden = np.ma.masked_invalid(field.values)
+
+    def theirs(estimator: str) -> float:
+        def both_axes() -> None:
+            for axis in "xy":
+                gstools.vario_estimate_axis(hidden, axis, estimator)
+
+        return seconds(both_axes, repeats=1, warm_up=False)
+
+    j, i = np.mgrid[: SHAPE[0], : SHAPE[1]] / 100
+    turned = field.assign_coords(
+        lon=(field.dims, 0.8 * i - 0.6 * j), lat=(field.dims, 0.6 * i + 0.8 * j)
+    )
+    peers = {estimator: theirs(estimator) for estimator in ("matheron", "cressie")}
+    for case, data, grid, estimator, target in (
+        ("on a plane", field, PLANE, "matheron", 6),
+        ("curvilinear, with true distances", turned, None, "matheron", 6),
+        ("on a plane, Cressie-Hawkins", field, PLANE, "cressie", None),
+    ):
+        ours = partial(xlscale.variogram, data, max_lag=1023, estimator=estimator, grid=grid)
+        name = f"variogram, masked 720 × 1024, all lags, {case}"
+        yield Row(name, seconds(ours, 3), "GSTools", peers[estimator], target, faster=True)
+
+
+def on_points() -> Iterator[Row]:
+    """20,000 points in 10 bins, to a short reach and to a long one."""
+    import gstools
+    import skgstat
+
+    field = scattered(20_000)
+    position = np.array([field.x, field.y])
+    for reach in (50, 200):
+        edges = np.linspace(0, reach, 11)
+        ours = seconds(partial(xlscale.variogram, field, bins=edges), 3)
+        peers = {
+            "GSTools": partial(gstools.vario_estimate, position, field.values, edges),
+            "scikit-gstat": lambda reach=reach: (
+                (
+                    skgstat.Variogram(position.T, field.values, maxlag=reach, fit_method=None)
+                ).experimental
+            ),
+        }
+        for name, peer in peers.items():
+            case = f"variogram, 20,000 points, to {reach / 10:.0f}% of the domain"
+            yield Row(case, ours, name, seconds(peer, 1, warm_up=False), 1, faster=True)
+
+
+def _resident_bytes() -> float:
+    xlscale.variogram(scattered(200_000), max_distance=50)
+    if sys.platform == "linux":  # There ru_maxrss carries the parent's peak into a child.
+        with open("/proc/self/status") as status:  # noqa: PTH123
+            return next(1024 * int(line.split()[1]) for line in status if "VmHWM" in line)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def many_points() -> Iterator[Row]:
+    """The peak resident memory of a fresh process, interpreter and libraries included."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        resident = pool.submit(_resident_bytes).result()
+    case = "variogram, 200,000 points, to 5% of the domain: resident memory"
+    yield Row(case, resident, "1 GB", 1e9, 1, unit="B")
+
+
+def long_runs() -> Iterator[Row]:
+    """Pooled snapshots, in chunks of two."""
+    long = masked(100).chunk(time=2)
+    short = long[:10]
+
+    def pooled(field: xr.DataArray) -> xr.Dataset:
+        return xlscale.variogram(field, "time", grid=PLANE).compute()
+
+    ours = seconds(lambda: pooled(long), 2)
+    case = "variogram, 100 masked snapshots of 720 × 1024 with Dask"
+    yield Row(case, ours, "Dask max", seconds(lambda: long.max().compute(), 2))
+    yield Row(case, ours, "10 snapshots", seconds(lambda: pooled(short), 3), 12)
+    held = [peak_bytes(partial(pooled, field)) for field in (long, short)]
+    yield Row(f"{case}: memory", held[0], "10 snapshots", held[1], 1.5, unit="B")
+
+
+def run() -> Iterator[Row]:
+    """Every row of the topic."""
+    yield from on_grids()
+    yield from on_points()
+    yield from many_points()
+    yield from long_runs()
