@@ -7,7 +7,7 @@ and `graph` gives them to Dask.
 
 from xlscale.moments.correlations import Correlations
 from xlscale.moments.passes import finish_planes, reduce_planes
-from xlscale.moments.reduction import Part, Reduction
+from xlscale.moments.reduction import Part, Reduction, Strip
 from xlscale.moments.stencils import Anchor, Link, Neighbours, Shifts, Stencil
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "Reduction",
     "Shifts",
     "Stencil",
+    "Strip",
     "finish_planes",
     "reduce_planes",
 ]

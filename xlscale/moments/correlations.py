@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from xlscale.arrays import Array
+from xlscale.moments.reduction import Strip
 from xlscale.moments.stencils import Link
 
 
@@ -23,6 +24,8 @@ class Correlations:
         The same from two disjoint halves of the samples, where they were asked for.
     samples
         On (sample, row, column): the anomalies themselves, for the one filter that needs them.
+    strip
+        The rows that the arrays hold, if they are not all the plane's.
     """
 
     variance: Array
@@ -32,6 +35,7 @@ class Correlations:
     pair_dof: Array
     halves: tuple["Correlations", "Correlations"] | None = None
     samples: Array | None = None
+    strip: Strip | None = None
 
     @classmethod
     def from_layers(cls, layers: Array, links: tuple[Link, ...]) -> "Correlations":

@@ -71,7 +71,7 @@ def _aligned_mask(valid: Any, kept_chunks: Sequence[Index]) -> dask.array.Array:
     return dask.array.asarray(valid).rechunk((*chunks, -1, -1))
 
 
-def _unfinished(layers: object, out: object) -> None:
+def _unfinished(*arguments: object) -> None:
     raise AssertionError("Only the last task of a plane finishes it.")
 
 

@@ -30,6 +30,13 @@ def _quartet(offsets: Ints, first: int) -> Quartet:
 
 
 @kernel
+def _copy(source: Floats, target: Array) -> None:
+    """Several times quicker than Numba's assignment to a slice."""
+    for i in range(target.size):
+        target[i] = source[i]
+
+
+@kernel
 def _live_samples(flat: Floats, samples: Ints, rows: Ints, width: int, live: Ints) -> int:
     """List the samples that have any value in the window, and count them."""
     found, last = 0, rows[0]
@@ -51,19 +58,6 @@ def _live_samples(flat: Floats, samples: Ints, rows: Ints, width: int, live: Int
 
 
 @kernel
-def _add_squares(
-    flat: Floats, four: Quartet, row: int, reference: Array, total: Array, squares: Array
-) -> None:
-    for i in range(total.size):
-        first, second = total[i], squares[i]
-        for k in range(4):
-            deviation = flat[four[k] + u64(row + i)] - reference[i]
-            first += deviation
-            second += deviation * deviation
-        total[i], squares[i] = first, second
-
-
-@kernel
 def _count_finite(flat: Floats, live: Ints, row: int, squares: Array, count: Floats) -> None:
     """Count the values of one row. Only the stretch where the sums were spoilt is read again."""
     count[:] = live.size
@@ -81,41 +75,52 @@ def _count_finite(flat: Floats, live: Ints, row: int, squares: Array, count: Flo
 
 
 @kernel
-def _pass_over_samples(
+def _sum_row(
     flat: Floats,
     live: Ints,
     found: int,
     rows: Ints,
-    row_partners: Ints,
-    runs: Ints,
-    count: Floats,
+    j: int,
+    partner_rows: Ints,
+    segments: Ints,
     reference: Array,
-    total: Array,
-    products: Array,
+    lines: Array,
 ) -> None:
-    """Sum deviations from the first sample, their squares and their products along the links.
+    """Sum one row's deviations from the first sample, their squares, and their products.
+
+    The lines are the deviations, the squares and each link, then spare ones. Two links share one
+    loop, which converts and subtracts the row's own values once for both. A link without a partner
+    takes some other point, and its sum is never read.
 
     A missing value is not tested for: it spoils the sums of its own point and links, and no others.
     """
-    for j in range(rows.size):
-        for first in range(1, found, 4):
-            four = _quartet(live, first)
-            _add_squares(flat, four, rows[j], reference[j], total[j], products[0, j])
-            for run in range(1, len(runs)):
-                link, start, partner = runs[run, 0], u64(runs[run, 1]), u64(runs[run, 2])
-                other = row_partners[link, j]
-                if other < 0:
-                    continue
-                here, there = u64(rows[j]) + start, u64(rows[other]) + partner
-                for i in range(u64(runs[run, 3])):
-                    near, far = reference[j, start + i], reference[other, partner + i]
-                    product = products[link, j, start + i]
+    links, spare = len(partner_rows) - 1, len(lines) - 2
+    for first in range(1, found, 4):
+        four = _quartet(live, first)
+        for link in range(1, max(links, 1) + 1, 2):
+            p, q = min(link, links), min(link + 1, links)
+            row_p = partner_rows[p] if partner_rows[p] >= 0 else j
+            row_q = partner_rows[q] if partner_rows[q] >= 0 else j
+            sums = 0 if link == 1 else spare
+            for segment in range(len(segments)):
+                start, length = u64(segments[segment, 1]), u64(segments[segment, 0])
+                start_p, start_q = u64(segments[segment, 1 + p]), u64(segments[segment, 1 + q])
+                here = u64(rows[j]) + start
+                at_p, at_q = u64(rows[row_p]) + start_p, u64(rows[row_q]) + start_q
+                for i in range(length):
+                    a = start + i
+                    near = reference[j, a]
+                    far_p, far_q = reference[row_p, start_p + i], reference[row_q, start_q + i]
+                    total, squares = lines[sums, a], lines[sums + 1, a]
+                    with_p, with_q = lines[link + 1, a], lines[link + 2, a]
                     for k in range(4):
-                        product += (flat[four[k] + here + i] - near) * (
-                            flat[four[k] + there + i] - far
-                        )
-                    products[link, j, start + i] = product
-        _count_finite(flat, live[:found], rows[j], products[0, j], count[j])
+                        deviation = flat[four[k] + here + i] - near
+                        total += deviation
+                        squares += deviation * deviation
+                        with_p += deviation * (flat[four[k] + at_p + i] - far_p)
+                        with_q += deviation * (flat[four[k] + at_q + i] - far_q)
+                    lines[sums, a], lines[sums + 1, a] = total, squares
+                    lines[link + 1, a], lines[link + 2, a] = with_p, with_q
 
 
 @kernel
@@ -153,6 +158,7 @@ def accumulate(
     rows: Ints,
     row_partners: Ints,
     runs: Ints,
+    segments: Ints,
     size: Ints,
     count: Floats,
     mean: Array,
@@ -161,23 +167,26 @@ def accumulate(
     """Fill the fields of `Sums` for complete points, and return the number of gappy ones."""
     gappy, width = 0, count.shape[2]
     live = np.empty(samples.shape[1] + 4, np.int64)
-    total = np.empty(count.shape[1:])
+    total, lines = np.empty(count.shape[1:]), np.empty((len(row_partners) + 5, width))
     for group in range(len(samples)):
         found = size[group] = _live_samples(flat, samples[group], rows, width, live)
-        products[group] = 0
         if found == 0:
-            count[group], mean[group] = 0, 0
+            count[group], mean[group], products[group] = 0, 0, 0
             continue
         live[found:] = live[0]  # The reference pads the last quartet, and adds exactly nothing.
-        total[:] = 0
+        reference = mean[group]
         for j in range(rows.size):
-            for i in range(width):
-                mean[group, j, i] = flat[u64(live[0] + rows[j] + i)]
-                # A lone sample enters no loop, so its own gaps must spoil the sums here.
-                products[group, 0, j, i] = mean[group, j, i] - mean[group, j, i]
-        sums = count[group], mean[group], total, products[group]
-        _pass_over_samples(flat, live, found, rows, row_partners, runs, *sums)
-        gappy += _centre(found, row_partners, runs, *sums)
+            _copy(flat[live[0] + rows[j] :], reference[j])
+        for j in range(rows.size):
+            lines[:] = 0
+            partners = row_partners[:, j]
+            # A lone sample is summed with itself, so that its gaps spoil the sums too.
+            _sum_row(flat, live, max(found, 2), rows, j, partners, segments, reference, lines)
+            _copy(lines[0], total[j])
+            for link in range(len(row_partners)):
+                _copy(lines[link + 1], products[group, link, j])
+            _count_finite(flat, live[:found], rows[j], lines[1], count[group, j])
+        gappy += _centre(found, row_partners, runs, count[group], reference, total, products[group])
     return gappy
 
 

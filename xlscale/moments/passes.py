@@ -1,5 +1,6 @@
 """Runs a reduction: on threads for an array in memory, and as a graph for a Dask array."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +10,8 @@ from numpy.typing import NDArray
 from xlscale.arrays import Array
 from xlscale.moments import kernels
 from xlscale.moments.blocks import Block
-from xlscale.moments.reduction import Reduction
-from xlscale.moments.stencils import Window
+from xlscale.moments.reduction import Reduction, Strip
+from xlscale.moments.stencils import Window, window_height
 from xlscale.moments.sums import close_pairs
 from xlscale.threads import spread_over, thread_count
 
@@ -35,32 +36,37 @@ def reduce_planes(values: Any, valid: Any, reduction: Reduction) -> Any:
 def _reduce_in_memory(values: NDArray[Any], valid: Any, reduction: Reduction) -> Array:
     kept = values.shape[: values.ndim - reduction.pooled - 3]
     height, width = reduction.stencil.shape
-    windows = reduction.stencil.windows(slice(0, height), slice(0, width))
     if valid is not None:
         valid = np.broadcast_to(np.asarray(valid), (*kept, height, width))
     result = np.empty(kept + reduction.result_shape)
+    spread = spread_over if values.size >= _THREADED_VALUES else _in_turn
 
     def reduce_plane(index: tuple[int, ...]) -> None:
         blocks = [Block(part.of(values[index])) for part in reduction.parts]
-        layers = reduction.empty_layers()
-
-        def reduce_window(window: Window) -> None:
-            for block, target in zip(blocks, layers, strict=True):
-                reduction.write(reduction.close_blocks([block], window), window, target)
-
-        spread_over(reduce_window, windows)
         mask = None if valid is None else valid[index]
         samples = [_anomalies(values[index], mask, reduction)] if reduction.with_samples else []
-        reduction.conclude(layers, mask, result[index], *samples)
+
+        def reduce_strip(strip: Strip) -> None:
+            layers = reduction.empty_layers(strip)
+
+            def reduce_window(window: Window) -> None:
+                for block, target in zip(blocks, layers, strict=True):
+                    reduction.write(reduction.close_blocks([block], window), window, strip, target)
+
+            spread(reduce_window, reduction.stencil.windows(strip.held, slice(0, width)))
+            reduction.conclude(layers, strip, mask, result[index], *samples)
+
+        spread(reduce_strip, reduction.strips())
 
     # Threads share one large plane, which bounds the memory, or else take a small plane each.
-    planes = list(np.ndindex(kept))
-    if len(windows) >= 4 * thread_count() or values.size < _THREADED_VALUES:
-        for index in planes:
-            reduce_plane(index)
-    else:
-        spread_over(reduce_plane, planes)
+    # Only the outermost spread of several items starts any.
+    large = height >= 4 * thread_count() * window_height(width)
+    (_in_turn if large else spread)(reduce_plane, np.ndindex(kept))
     return result
+
+
+def _in_turn(function: Callable[[Any], None], items: Iterable[Any]) -> list[None]:
+    return [function(item) for item in items]
 
 
 def _anomalies(values: NDArray[Any], valid: Any, reduction: Reduction) -> Array:
@@ -88,7 +94,7 @@ def _finish_in_memory(sums: Array, valid: None, reduction: Reduction) -> Array:
     for index in np.ndindex(sums.shape[:-4]):
         plane = np.ascontiguousarray(sums[index], dtype=float)
         totals = close_pairs(plane, reduction.center) if len(plane) > 4 else plane
-        layers = reduction.empty_layers()
+        layers = reduction.empty_layers(reduction.whole)
         kernels.correlate(totals, (0, height, 0, width), 0, 0, layers[0])
-        reduction.conclude(layers, valid, result[index])
+        reduction.conclude(layers, reduction.whole, valid, result[index])
     return result

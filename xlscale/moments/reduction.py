@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from xlscale.arrays import Array, Bools
 from xlscale.moments import kernels
 from xlscale.moments.blocks import Block
-from xlscale.moments.stencils import Stencil, Window
+from xlscale.moments.stencils import Stencil, Window, cut, window_height
 from xlscale.moments.sums import Sums
 
 _QUANTITIES = {"correlations": 2, "totals": 4, "pairs": 6}
@@ -32,6 +32,14 @@ class Part:
 
 
 @dataclass(frozen=True)
+class Strip:
+    """The `rows` of a plane to finish, and the rows around them whose sums are `held`."""
+
+    rows: slice
+    held: slice
+
+
+@dataclass(frozen=True)
 class Reduction:
     """One pass over values on (kept..., pooled..., sample, row, column).
 
@@ -44,8 +52,8 @@ class Reduction:
     center
         Whether each group's mean is removed.
     finish
-        `finish(layers, out)` turns one plane's sums, on (part, quantity, link from 0, row,
-        column), into its result.
+        `finish(layers, strip, out)` turns a strip's sums, on (part, quantity, link from 0, row,
+        column), into its rows of the plane's result.
     result_shape
         The shape of `out`.
     parts
@@ -54,8 +62,11 @@ class Reduction:
         The quantities: "correlations" as `Correlations` reads them, pooled "totals", or the
         "pairs" sums of a single group, which keep the means. `sums` defines the last two.
     with_samples
-        Whether `finish` gets the plane's anomalies too, as a third argument. The samples of a
+        Whether `finish` gets the plane's anomalies too, as a last argument. The samples of a
         plane must then be in memory together.
+    margin
+        The rows above and below a row that `finish` needs for it. With None it gets whole planes.
+        Strips spare the sums of a whole plane, which cost more to allocate than to finish.
     """
 
     stencil: Stencil
@@ -66,6 +77,23 @@ class Reduction:
     parts: tuple[Part, ...] = (Part(),)
     form: Literal["correlations", "totals", "pairs"] = "correlations"
     with_samples: bool = False
+    margin: tuple[int, int] | None = None
+
+    @property
+    def whole(self) -> Strip:
+        """The whole plane."""
+        rows = slice(0, self.stencil.shape[0])
+        return Strip(rows, rows)
+
+    def strips(self) -> list[Strip]:
+        """Strips that cover the plane."""
+        if self.margin is None:
+            return [self.whole]
+        (above, below), (height, width) = self.margin, self.stencil.shape
+        return [
+            Strip(rows, slice(max(rows.start - above, 0), min(rows.stop + below, height)))
+            for rows in cut(slice(0, height), max(window_height(width), 12 * (above + below)))
+        ]
 
     def close(self, sums: Iterable[Sums], window: Window) -> Array:
         """Pool the groups of a window. The results for different groups add."""
@@ -82,25 +110,29 @@ class Reduction:
         batches = (samples for block in blocks for samples in block.batches(window))
         return self.close((Sums.of(samples, window) for samples in batches), window)
 
-    def empty_layers(self) -> Array:
-        """Room for one plane's sums."""
-        links = len(self.stencil.links) + 1
-        return np.empty((len(self.parts), _QUANTITIES[self.form], links, *self.stencil.shape))
+    def empty_layers(self, strip: Strip) -> Array:
+        """Room for a strip's sums."""
+        links, height = len(self.stencil.links) + 1, strip.held.stop - strip.held.start
+        shape = len(self.parts), _QUANTITIES[self.form], links, height, self.stencil.shape[1]
+        return np.empty(shape)
 
-    def write(self, closed: Array, window: Window, layers: Array) -> None:
+    def write(self, closed: Array, window: Window, strip: Strip, layers: Array) -> None:
         """Put a window's closed sums in their place among one part's layers."""
         rows, columns = window.rows, window.columns
+        top, bottom = rows.own.start - strip.held.start, rows.own.stop - strip.held.start
         if self.form == "correlations":
             own = rows.local.start, rows.local.stop, columns.local.start, columns.local.stop
-            kernels.correlate(closed, own, rows.own.start, columns.own.start, layers)
+            kernels.correlate(closed, own, top, columns.own.start, layers)
         else:
-            layers[..., rows.own, columns.own] = closed[..., rows.local, columns.local]
+            layers[..., top:bottom, columns.own] = closed[..., rows.local, columns.local]
 
-    def conclude(self, layers: Array, valid: Bools | None, out: Array, *samples: Array) -> None:
-        """Erase what masked points contributed, and finish the plane."""
-        if valid is not None and not valid.all():
-            erased = ~self.stencil.valid_links(np.broadcast_to(valid, self.stencil.shape))
-            for quantity in range(layers.shape[1]):
+    def conclude(
+        self, layers: Array, strip: Strip, valid: Bools | None, out: Array, *samples: Array
+    ) -> None:
+        """Erase what the plane's masked points contributed, and finish the strip."""
+        if valid is not None:
+            erased = ~self.stencil.valid_links(valid, strip.held)
+            for quantity in range(layers.shape[1] if erased.any() else 0):
                 blank = np.nan if self.form == "correlations" and quantity == 0 else 0.0
                 np.copyto(layers[:, quantity], blank, where=erased)
-        self.finish(layers, out, *samples)
+        self.finish(layers, strip, out, *samples)

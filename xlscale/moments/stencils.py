@@ -4,6 +4,7 @@ A link joins every point to one partner. Link 0 of every array of sums joins a p
 """
 
 import functools
+import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -11,7 +12,6 @@ from typing import TypeAlias
 import numpy as np
 
 from xlscale.arrays import Bools, Ints
-from xlscale.threads import bands
 
 Link: TypeAlias = tuple[int, int]
 
@@ -41,13 +41,13 @@ class Stencil(ABC):
         """Windows that cover a rectangle of the plane."""
         return _windows(self, rows.start, rows.stop, columns.start, columns.stop)
 
-    def valid_links(self, valid: Bools) -> Bools:
-        """For link 0 and each other link, whether both its ends are `valid`."""
-        rows = self.partner_rows(np.arange(self.shape[0]))
+    def valid_links(self, valid: Bools, own: slice) -> Bools:
+        """For link 0 and each other link of some rows, whether both its ends are `valid`."""
+        rows = self.partner_rows(np.arange(own.start, own.stop))
         columns = self.partner_columns(np.arange(self.shape[1]))
         # A link without a partner has no sums, so what -1 picks here does not matter.
         partners = [valid.take(j, 0).take(i, 1) for j, i in zip(rows, columns, strict=True)]
-        return np.stack([valid, *partners]) & valid
+        return np.stack([valid[own], *partners]) & valid[own]
 
 
 @dataclass(frozen=True)
@@ -171,6 +171,17 @@ class Reach:
         runs = np.column_stack([link, start, partners[link, start], lengths])
         return runs[runs[:, 2] >= 0].astype(np.int64)
 
+    @functools.cached_property
+    def segments(self) -> Ints:
+        """Stretches that are runs for all links at once: the length, then each link's partner.
+
+        Where a link has no partner, the point stands in for it.
+        """
+        partners = np.where(self.partners < 0, np.arange(self.indices.size), self.partners)
+        starts = np.flatnonzero(np.append(True, (np.diff(partners) != 1).any(axis=0)))
+        lengths = np.diff(starts, append=self.indices.size)
+        return np.ascontiguousarray(np.column_stack([lengths, partners[:, starts].T]), np.int64)
+
 
 @dataclass(frozen=True)
 class Window:
@@ -195,15 +206,25 @@ def reach_columns(stencil: Stencil, columns: slice) -> Reach:
     return Reach.of(columns, stencil.partner_columns(np.arange(columns.start, columns.stop)))
 
 
-def _windows(stencil: Stencil, top: int, bottom: int, left: int, right: int) -> tuple[Window, ...]:
-    def pieces(start: int, stop: int, size: int) -> list[slice]:
-        return [slice(start + s.start, start + s.stop) for s in bands(stop - start, size)]
+def cut(span: slice, size: int) -> list[slice]:
+    """Even pieces of a span, each of about `size`."""
+    length = span.stop - span.start
+    count = max(1, round(length / size))
+    edges = [span.start + length * k // count for k in range(count + 1)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
-    height = max(_WINDOW_POINTS // (right - left), 8)
+
+def window_height(width: int) -> int:
+    """The rows in a window of a rectangle of this width."""
+    return max(_WINDOW_POINTS // width, 8)
+
+
+def _windows(stencil: Stencil, top: int, bottom: int, left: int, right: int) -> tuple[Window, ...]:
+    height = window_height(right - left)
     width = _WINDOW_POINTS // min(height, bottom - top)
-    rows = [reach_rows(stencil, piece) for piece in pieces(top, bottom, height)]
-    columns = [reach_columns(stencil, piece) for piece in pieces(left, right, width)]
+    rows = [reach_rows(stencil, piece) for piece in cut(slice(top, bottom), height)]
+    columns = [reach_columns(stencil, piece) for piece in cut(slice(left, right), width)]
     return tuple(Window(down, across) for down in rows for across in columns)
 
 
-_remembered_windows = functools.lru_cache(maxsize=64)(_windows)
+_remembered_windows = functools.lru_cache(maxsize=256)(_windows)

@@ -79,6 +79,7 @@ class Sums:
             samples.rows,
             window.rows.partners,
             window.columns.runs,
+            window.columns.segments,
             size,
             count,
             mean,

@@ -100,11 +100,11 @@ def conclude(
     result = np.empty(kept + reduction.result_shape)
     if valid is not None:
         valid = np.broadcast_to(valid, kept + reduction.stencil.shape)
-    streams = [iter(items) for items in closed]
+    whole, streams = reduction.whole, [iter(items) for items in closed]
     for plane in np.ndindex(kept):
-        layers = reduction.empty_layers()
+        layers = reduction.empty_layers(whole)
         for tile, stream in zip(tiles, streams, strict=True):
             for target, window in itertools.product(layers, tile.windows):
-                reduction.write(next(stream), window, target)
-        reduction.conclude(layers, None if valid is None else valid[plane], result[plane])
+                reduction.write(next(stream), window, whole, target)
+        reduction.conclude(layers, whole, None if valid is None else valid[plane], result[plane])
     return result

@@ -13,15 +13,25 @@ _BAND_POINTS = 48_000
 
 @dataclass(frozen=True)
 class Band:
-    """Some rows of a plane. Pad first, and then a stencil need know nothing of the edges."""
+    """Some rows of a plane. Pad first, and then a stencil need know nothing of the edges.
+
+    Its methods take arrays that broadcast to the plane, and those of a strip that starts at `top`.
+    """
 
     rows: slice
     shape: tuple[int, int]
     periodic: tuple[bool, bool]
+    top: int = 0
+
+    def _span(self, height: int) -> tuple[int, int]:
+        if height == 1:
+            return 0, 1
+        top = 0 if height == self.shape[0] else self.top
+        return self.rows.start - top, self.rows.stop - top
 
     def own(self, array: Array) -> Array:
-        """The band's rows of an array that broadcasts to the plane."""
-        return array if array.shape[-2] == 1 else array[..., self.rows, :]
+        """The band's rows of an array."""
+        return array[..., slice(*self._span(array.shape[-2])), :]
 
     def pad(self, array: Array, down: int, across: int) -> "Padded":
         """A copy of the band with a margin on each side: wrapped, or else NaN.
@@ -29,8 +39,9 @@ class Band:
         An axis along which `array` only broadcasts gets no margin.
         """
         height, width = array.shape[-2:]
-        down, across = down * (height == self.shape[0]), across * (width == self.shape[1])
-        start, stop = (self.rows.start, self.rows.stop) if height > 1 else (0, 1)
+        down *= height > 1 or self.shape[0] == 1
+        across *= width == self.shape[1]
+        start, stop = self._span(height)
         padded = np.empty((*array.shape[:-2], stop - start + 2 * down, width + 2 * across))
         inner = padded[..., across : across + width]
         inner[..., down : down + stop - start, :] = array[..., start:stop, :]

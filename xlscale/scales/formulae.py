@@ -53,6 +53,7 @@ class Formula(ABC):
         self.shape, self.scattered = source.shape, source.scattered
         self.wants_lengths = bool(axes)
         self.links: list[Link] = []
+        self.margin = options.lag, 0
         # A filter pools the axes, and a direction must not depend on which others were asked for.
         self.axes = grid_axes(source) if self.noise.filters and not self.scattered else list(axes)
         if metric and self.side != "both":
@@ -89,10 +90,16 @@ class Formula(ABC):
         return result.isel({LAYER: slice(-1)}).assign_coords({RADIUS: radius})
 
     def _map(self, source: Source, finish: Finish, layers: int) -> xr.DataArray:
-        return source.map(source.stencil(list(dict.fromkeys(self.links))), finish, layers)
+        stencil = source.stencil(list(dict.fromkeys(self.links)))
+        whole = self.noise.filters or self.noise.debias or self.periodic[0]
+        return source.map(stencil, finish, layers, None if whole else self.margin)
 
     def _finish(self, write: Write, plane: Correlations, out: Array) -> None:
         estimates = self.estimate(plane)
+        if (strip := plane.strip) is not None:
+            band = Band(strip.rows, self.shape, self.periodic, strip.held.start)
+            write(estimates, band, out[:, band.rows])
+            return
         self._each_band(lambda band: write(estimates, band, out[:, band.rows]))
         if self.noise.needs_halves:
             out[-1] = estimates.radius
@@ -226,6 +233,7 @@ class DifferenceFormula(CurvatureFormula):
         self.differences = {
             axis.name: Difference.of(axis, kind, self.side, self.periodic) for axis in self.axes
         }
+        self.margin = 2 * source.options.lag, 2 * source.options.lag
         self.links = [link for item in self.differences.values() for link in item.links]
         if metric:
             x, y = grid_axes(source)

@@ -13,7 +13,7 @@ from xlscale.grids import Vertical, find_vertical, locate
 from xlscale.moments import Neighbours, Reduction, Stencil, finish_planes
 from xlscale.results import KIND
 from xlscale.scales.options import Options
-from xlscale.scales.sources import Finish, Sampling, Source, finish_layers
+from xlscale.scales.sources import Finish, Margin, Sampling, Source, finish_layers
 
 # Raise it only together with a migration from every earlier version, in `check_format`.
 FORMAT = 1
@@ -97,7 +97,9 @@ class Saved(Source):
         """The neighbours that the sums were taken with."""
         return self._sums["neighbour"].transpose(LINK, ...).values[1:].astype(np.int64)
 
-    def map(self, stencil: Stencil, finish: Finish, layers: int) -> xr.DataArray:
+    def map(
+        self, stencil: Stencil, finish: Finish, layers: int, margin: Margin = None
+    ) -> xr.DataArray:
         """Finish the stored links that the stencil asks for."""
         stored = list(zip(self._sums["link_dj"].values, self._sums["link_di"].values, strict=True))
         if isinstance(stencil, Neighbours):

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError, choose
-from xlscale.moments import Link, Neighbours, Reduction
+from xlscale.moments import Link, Neighbours, Reduction, Strip
 from xlscale.scales.dispatch import Data, apply
 from xlscale.scales.maps import provenance
 from xlscale.scales.options import Options, SampleKeywords, shared_keywords
@@ -114,7 +114,7 @@ def _links(source: Source, reach: Extent) -> list[Link]:
     return [(dj * source.options.lag, di * source.options.lag) for dj, di in steps]
 
 
-def _copy_sums(layers: Array, out: Array) -> None:
+def _copy_sums(layers: Array, strip: Strip, out: Array) -> None:
     out[...] = layers[0]
 
 

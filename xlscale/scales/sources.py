@@ -21,6 +21,7 @@ from xlscale.moments import (
     Reduction,
     Shifts,
     Stencil,
+    Strip,
     reduce_planes,
 )
 from xlscale.scales.options import Options
@@ -28,6 +29,7 @@ from xlscale.streaming import streamed
 
 LAYER = "lscale_layer"
 Finish: TypeAlias = Callable[[Correlations, Array], None]
+Margin: TypeAlias = tuple[int, int] | None
 
 # With fewer members than this, halves of the pooled entries have more freedom than halves of them.
 _MEMBERS_TO_HALVE = 6
@@ -125,8 +127,13 @@ class Source(ABC):
         return Shifts(self.shape, tuple(links), self.mesh.periodic)
 
     @abstractmethod
-    def map(self, stencil: Stencil, finish: Finish, layers: int) -> xr.DataArray:
-        """Call `finish(plane, out)` for each plane, with `out` on (layer, row, column)."""
+    def map(
+        self, stencil: Stencil, finish: Finish, layers: int, margin: Margin = None
+    ) -> xr.DataArray:
+        """Call `finish(plane, out)` for each plane, with `out` on (layer, row, column).
+
+        With a `margin`, as `Reduction` defines it, it may get a plane in strips.
+        """
 
     def label(self, values: Any) -> xr.DataArray:
         """Label an array on (kept..., layer, row, column) like the input, with the layer first."""
@@ -147,10 +154,17 @@ class Source(ABC):
 
 
 def finish_layers(
-    finish: Finish, links: tuple[Link, ...], layers: Array, out: Array, samples: Array | None = None
+    finish: Finish,
+    links: tuple[Link, ...],
+    layers: Array,
+    strip: Strip,
+    out: Array,
+    samples: Array | None = None,
 ) -> None:
     """Hand a reduction's layers to `finish` as `Correlations`."""
-    finish(replace(Correlations.from_layers(layers, links), samples=samples), out)
+    plane = Correlations.from_layers(layers, links)
+    whole = strip.rows.stop - strip.rows.start >= out.shape[-2]
+    finish(replace(plane, samples=samples, strip=None if whole else strip), out)
 
 
 class Ensemble(Source):
@@ -177,9 +191,11 @@ class Ensemble(Source):
         super().__init__(field, reduced, mesh, vertical, sampling, options)
         self.field, self.reduced = field, reduced
 
-    def map(self, stencil: Stencil, finish: Finish, layers: int) -> xr.DataArray:
+    def map(
+        self, stencil: Stencil, finish: Finish, layers: int, margin: Margin = None
+    ) -> xr.DataArray:
         """One pass over the samples."""
-        return self.label(self.run(self.reduction(stencil, finish, layers)))
+        return self.label(self.run(replace(self.reduction(stencil, finish, layers), margin=margin)))
 
     def reduction(self, stencil: Stencil, finish: Finish, layers: int) -> Reduction:
         """The pass that `map` makes."""

@@ -16,7 +16,7 @@ import xarray as xr
 from xlscale.arrays import UNRESOLVED, Array
 from xlscale.errors import XlscaleError
 from xlscale.inversion import RESOLUTION
-from xlscale.moments import Correlations, Reduction, Shifts, reduce_planes
+from xlscale.moments import Correlations, Reduction, Shifts, Strip, reduce_planes
 from xlscale.scales.bands import Band
 from xlscale.scales.differences import Kind
 from xlscale.scales.directions import Axis, grid_axes
@@ -136,7 +136,7 @@ def _in_chunks(source: Ensemble) -> xr.DataArray:
     return field.chunk(chunks | {source.sampling.dim: members})
 
 
-def _copy_spread(layers: Array, out: Array) -> None:
+def _copy_spread(layers: Array, strip: Strip, out: Array) -> None:
     np.sqrt(layers[0, 0, 0], out=out)
 
 
