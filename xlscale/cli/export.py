@@ -23,7 +23,7 @@ Estimates = dict[str, Result]
 @click.command()
 @click.argument("system", type=click.Choice(["roms", "saber"]))
 @options.reading
-@methods.method_option(("tensor", *methods.LENGTHS), "tensor")
+@methods.method_option(methods.LENGTHS, "tensor")
 @methods.estimating
 @options.several(
     "--bounds",

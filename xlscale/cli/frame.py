@@ -67,7 +67,10 @@ def _orderly_termination() -> Iterator[None]:
 
 def _as_options(message: str, command: click.Command) -> str:
     """Translate the Python keywords that a message of the library suggests."""
-    flags = {param.name: "/".join([max(param.opts, key=len), *param.secondary_opts]) for param in command.params}
+    flags = {
+        param.name: "/".join([max(param.opts, key=len), *param.secondary_opts])
+        for param in command.params
+    }
     named = dict.fromkeys(
         word for word in re.findall(r"(?<![\w-])(\w+)=", message) if word in flags
     )

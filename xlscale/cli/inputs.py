@@ -107,7 +107,7 @@ def read(request: Request, samples: Sequence[Hashable] = ()) -> Inputs:
     if request.variables:
         pieces = [_keep(piece, request.variables) for piece in pieces]
     inputs = Inputs(combine([piece for piece in pieces if piece.fields], samples), grid)
-    return select(inputs, request)
+    return select(inputs, request, samples)
 
 
 class Saved(NamedTuple):
@@ -150,12 +150,12 @@ def _check_known(request: Request, known: Collection[Hashable]) -> None:
             )
 
 
-def select(inputs: Inputs, request: Request) -> Inputs:
-    """Apply ``--isel``, ``--sel`` and ``--region``, in that order."""
-    for text in request.isel:
-        inputs = inputs.isel(selection.by_position(inputs.data, text))
-    for text in request.sel:
-        inputs = inputs.isel(selection.by_label(inputs.data, text))
+def select(inputs: Inputs, request: Request, samples: Sequence[Hashable] = ()) -> Inputs:
+    """Apply ``--isel``, ``--sel`` and ``--region``. A single value drops all but `samples`."""
+    steps = [(selection.by_position, text) for text in request.isel]
+    for find, text in [*steps, *((selection.by_label, text) for text in request.sel)]:
+        ((dim, at),) = find(inputs.data, text).items()
+        inputs = inputs.isel({dim: [at] if dim in samples and isinstance(at, int) else at})
     if request.region is not None:
         inputs = inputs.isel(selection.by_region(inputs.data, inputs.meshes(), request.region))
     return inputs

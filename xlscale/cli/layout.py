@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping
 import numpy as np
 import xarray as xr
 
+from xlscale.plots import labels
 from xlscale.results import KIND
 from xlscale.splitting import Result, by_variable, is_single
 
@@ -42,7 +43,8 @@ def _pieces(name: str, result: Result) -> Iterator[tuple[str, xr.DataArray]]:
         for index, direction in enumerate(array["direction"].values.tolist()):
             piece, suffix = array.isel(direction=index).drop_vars("direction"), _suffix(direction)
             piece = piece.rename({c: f"{c}_{suffix}" for c in own if c != "direction"})
-            yield f"{key}_{suffix}", piece.assign_attrs(direction=direction)
+            title = f"{piece.attrs.get('long_name', key)}, {labels.direction(direction)}"
+            yield f"{key}_{suffix}", piece.assign_attrs(direction=direction, long_name=title)
 
 
 def _suffix(direction: str | float) -> str:
@@ -50,6 +52,18 @@ def _suffix(direction: str | float) -> str:
     if isinstance(direction, str):
         return direction
     return f"{direction:g}".replace("-", "m").replace(".", "p")
+
+
+def with_projections(flat: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+    """Give each map the CF grid mapping of the variable that it came from."""
+    flat = flat.copy()
+    for array in list(flat.values()):
+        field = source.get(array.attrs["source_variable"])
+        mapping = None if field is None else field.attrs.get("grid_mapping")
+        if mapping in source.variables:
+            array.attrs["grid_mapping"] = mapping
+            flat[mapping] = xr.Variable((), np.int32(0), source[mapping].attrs)
+    return flat
 
 
 def merge_apart(merged: xr.Dataset, part: xr.Dataset, tag: object) -> xr.Dataset:
@@ -93,4 +107,5 @@ def _joined(pieces: list[xr.DataArray]) -> xr.DataArray:
         return pieces[0]
     directions = np.array([piece.attrs["direction"] for piece in pieces])
     joined = xr.concat(pieces, "direction", coords="minimal", compat="override")
-    return joined.assign_coords(direction=directions)
+    title = pieces[0].attrs["long_name"].rpartition(", ")[0]
+    return joined.assign_coords(direction=directions).assign_attrs(long_name=title)

@@ -11,18 +11,19 @@ import xlscale
 from xlscale.cli import methods, options, summary
 from xlscale.cli.frame import command_line
 from xlscale.cli.inputs import Request, read, read_results
-from xlscale.cli.layout import flatten
+from xlscale.cli.layout import flatten, with_projections
 from xlscale.cli.outputs import check_picture, check_targets, write_netcdf
 from xlscale.cli.pictures import draw
 from xlscale.cli.running import compute, executor
 from xlscale.errors import XlscaleError
 from xlscale.grids import GridLike
 from xlscale.results import KIND, collect
+from xlscale.splitting import Result
 
 
 @click.command("map")
 @options.reading
-@methods.method_option((*methods.LENGTHS, "tensor", *methods.OTHERS), "gaussian")
+@methods.method_option(methods.METHODS, "gaussian")
 @methods.estimating
 @click.option("--model", metavar="NAME", help="For interval and asymmetry. [default: gaussian]")
 @click.option("--level", type=float, help="The confidence level of interval. [default: 0.9]")
@@ -80,9 +81,7 @@ def map_command(
         counted = methods.count_freedom(data, lazy) if isinstance(data, xr.Dataset) else None
         results, freedom = compute((lazy, counted), scheduler is not None)
     if output is not None:
-        # Sums keep the library's layout, as they are for reading back and not for viewing.
-        layout = collect({**results}) if method == "moments" else flatten(results)
-        write_netcdf({output: layout}, command_line())
+        write_netcdf({output: _layout(results, method, data)}, command_line())
     if method == "moments":
         vertical = "z" if values["direction"] else None
         results = {
@@ -92,6 +91,16 @@ def map_command(
     if plot is not None:
         draw(plot, results, kind=kind, grid=grid, coastlines=coastlines)
     click.echo(summary.of_maps(results, grid, None if freedom is None else int(freedom)))
+
+
+def _layout(
+    results: Mapping[str, Result], method: str, source: xr.Dataset | xr.DataTree
+) -> xr.Dataset | xr.DataTree:
+    if method == "moments":
+        # Sums keep the library's layout, as they are for reading back and not for viewing.
+        return collect({**results})
+    flat = flatten(results)
+    return with_projections(flat, source) if isinstance(source, xr.Dataset) else flat
 
 
 def _samples_or_sums(

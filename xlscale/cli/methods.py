@@ -7,26 +7,39 @@ from typing import Any
 import click
 import xarray as xr
 
-import xlscale
+from xlscale import scales
 from xlscale.cli import options
 from xlscale.errors import XlscaleError
 from xlscale.grids import GridLike
+from xlscale.scales.interval import interval
+from xlscale.scales.spectrum import spectrum
 from xlscale.splitting import Result, by_variable
 
-LENGTHS = ("gaussian", "parabola", "soar", "gaspari_cohn", "belo_pereira_berre", "daley")
-OTHERS = (
-    "interval",
-    "correlation",
-    "correlation_with",
-    "asymmetry",
-    "spread",
-    "moments",
-    "spectrum",
-)
+Methods = dict[str, Callable[..., Any]]
+
+LENGTHS: Methods = {
+    "gaussian": scales.gaussian,
+    "parabola": scales.parabola,
+    "soar": scales.soar,
+    "gaspari_cohn": functools.partial(scales.from_model, model="gaspari_cohn"),
+    "matern": functools.partial(scales.from_model, model="matern"),
+    "belo_pereira_berre": scales.belo_pereira_berre,
+    "daley": scales.daley,
+    "tensor": scales.tensor,
+}
+METHODS: Methods = LENGTHS | {
+    "interval": interval,
+    "correlation": scales.correlation,
+    "correlation_with": scales.correlation_with,
+    "asymmetry": scales.asymmetry,
+    "spread": scales.spread,
+    "moments": scales.moments,
+    "spectrum": spectrum,
+}
 _PROBES = 32
 
 
-class Method(click.Choice[str]):
+class MethodName(click.Choice[str]):
     """A method's name, with hyphens or with the library's underscores."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
@@ -34,12 +47,10 @@ class Method(click.Choice[str]):
         return super().convert(str(value).replace("-", "_"), param, ctx)
 
 
-def method_option(
-    names: tuple[str, ...], default: str
-) -> Callable[[options.Command], options.Command]:
+def method_option(names: Methods, default: str) -> Callable[[options.Command], options.Command]:
     """``--method``, for a command that offers `names`."""
     text = f"One of {', '.join(names)}. [default: {default}]"
-    return click.option("--method", type=Method(names), metavar="NAME", help=text)
+    return click.option("--method", type=MethodName(list(names)), metavar="NAME", help=text)
 
 
 estimating = options.together(
@@ -83,6 +94,7 @@ estimating = options.together(
         type=click.Choice(["neighbours", "derivative"]),
         help="For tensor. [default: neighbours]",
     ),
+    options.smoothness,
     options.units,
 )
 
@@ -102,11 +114,9 @@ def estimate(
     tensor_method = values.pop("tensor_method", None)
     if tensor_method and method != "tensor":
         raise XlscaleError("--tensor-method goes with --method tensor. Add that, or leave it out.")
-    function: Callable[..., Any]
-    if method == "gaspari_cohn":
-        function = functools.partial(xlscale.from_model, model=method)
-    else:
-        function = getattr(xlscale, method)
+    function = METHODS[method]
+    if isinstance(function, functools.partial) and values.get("model"):
+        raise XlscaleError(f"--method {method} names a model already. Leave --model out.")
     keywords = options.keywords_for(
         function, values | {"method": tensor_method}, f"--method {method}"
     )

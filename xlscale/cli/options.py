@@ -77,6 +77,8 @@ units = click.option(
     "--units", type=click.Choice(["km", "m"]), help="Of lengths, in and out. [default: km]"
 )
 
+smoothness = click.option("--smoothness", type=float, help="Of the matern model. [default: 1.5]")
+
 plotting = click.option("--plot", type=FILE, metavar="OUT.png", help="Draw a PNG, PDF or SVG.")
 
 running = together(

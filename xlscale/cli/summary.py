@@ -102,8 +102,10 @@ def _in_cells(length: xr.DataArray, grid: GridLike) -> Array:
     mesh = first_mesh(length, grid)
     spacing = np.array(mesh.spacing())
     if direction in ("x", "y") and mesh.kind != "cloud":
-        step = (0, 1) if direction == "x" else (1, 0)
-        spacing = mesh.distance(*step) + shift(np.zeros(mesh.shape), *step, mesh.periodic)
+        dj, di = (0, 1) if direction == "x" else (1, 0)
+        # Adding a shifted zero blanks the links that leave the grid.
+        ahead = mesh.distance(dj, di) + shift(np.zeros(mesh.shape), dj, di, mesh.periodic)
+        spacing = np.fmax(ahead, shift(ahead, -dj, -di, mesh.periodic))
     values = mesh.arrange(length).transpose(..., *mesh.dims).values
     return km * values.reshape(-1, *mesh.shape) / spacing
 

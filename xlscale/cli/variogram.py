@@ -76,7 +76,7 @@ def _bins(text: str) -> object:
 @click.option("--fit-distance", type=float, metavar="LENGTH", help="Fit up to this distance only.")
 @click.option("--nugget", type=float, help="Fix the nugget. [default: fit it]")
 @click.option("--weights", metavar="NAME", help="auto, pairs or equal. [default: auto]")
-@click.option("--smoothness", type=float, help="Of the matern model. [default: 1.5]")
+@options.smoothness
 @options.units
 @click.option("-o", "--output", type=options.FILE, metavar="OUT.nc", help="Write curves and fits.")
 @options.plotting

@@ -179,7 +179,8 @@ def _sources(params: Results, grid: GridLike, variable: str | None) -> tuple[lis
     if len(others) == len(estimates):
         raise XlscaleError(
             f"ROMS reads {', '.join(CONTROLS)}, but the estimates are named {others}. "
-            'Say which is which, as in roms({"temp": tensor}), or rename the variables first.'
+            'Say which is which, as in roms({"temp": tensor}), or name a single one with '
+            'variable="temp".'
         )
     sources = [Source.read(name, estimates[name], grid) for name in CONTROLS if name in estimates]
     for source in sources:

@@ -67,7 +67,7 @@ def _in_space(mesh: Mesh, x: Array, y: Array) -> Array:
 def _reach(mesh: Mesh, tree: "scipy.spatial.KDTree", placed: Ints) -> Array:
     """How far each point's cell extends, in km: a little more than to its corners."""
     if mesh.kind == "cloud":
-        reach = 0.8 * tree.query(tree.data, k=[min(5, tree.n)])[0][:, 0]
+        reach = 0.8 * tree.query(tree.data, k=[min(8, tree.n)])[0][:, 0]
         # A lone station must not colour all the land around it.
         return np.minimum(reach, 2 * np.quantile(reach, 0.9))
     dx, dy = (np.broadcast_to(mesh.distance(*step), mesh.shape) for step in ((0, 1), (1, 0)))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize
@@ -27,6 +28,12 @@ class Colours:
     cmap: str | Colormap | None = None
     vmin: float | None = None
     vmax: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.cmap, Colormap | None) and self.cmap not in list(colormaps):
+            raise XlscaleError(
+                f'cmap={self.cmap!r} is not a colour map of Matplotlib, such as cmap="viridis".'
+            )
 
     def scale(self, values: xr.DataArray) -> dict[str, Any]:
         """The ``cmap`` and ``norm`` for `values`."""

@@ -74,10 +74,7 @@ def plot(
     # These modules import Matplotlib, which ``import xlscale`` must not wait for.
     from xlscale.plots import colours, curves, maps
 
-    parts = {
-        name: _drawable(part, grid)
-        for name, part in by_variable(result).items()
-    }
+    parts = {name: _drawable(part, grid) for name, part in by_variable(result).items()}
     picture = _picture(parts)
     if kind is not None:
         choose("kind", kind, ("map", "zonal", "profile"))

@@ -96,11 +96,12 @@ def draw_maps(
         for subject, data, mesh in zip(subjects, datasets, meshes, strict=True)
     ]
     sheets = [Sheet.of(mesh, ax, coastlines) for mesh in meshes]
+    # Only now, with the panels counted, is a lazy result worth computing.
+    datasets = [data.compute() for data in datasets]
+    scales = [colours.scale(data["value"]) for data in datasets]
     figure, axes = make_groups(groups, ax, sheets[0].size)
     legend: dict[str, Artist] = {}
-    for lazy, sheet, group, row in zip(datasets, sheets, groups, axes, strict=True):
-        data = lazy.compute()
-        scale = colours.scale(data["value"])
+    for data, scale, sheet, group, row in zip(datasets, scales, sheets, groups, axes, strict=True):
         for facet, panel in zip(group, row, strict=True):
             shown = data.isel(facet.index)
             legend |= _draw_values(panel, sheet, sheet.flat(shown["value"]), scale)

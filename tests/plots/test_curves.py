@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+import xlscale
+from tests.plots.conftest import meshes, on_globe
+from xlscale.arrays import UNRESOLVED
+
+
+def test_a_zonal_plot_draws_the_median_and_quartiles_of_each_latitude(members):
+    length = members.sel(level=500).lscale.gaussian()
+    (ax,) = length.lscale.plot(kind="zonal").axes
+    for line, band, along in zip(ax.lines, ax.collections, length, strict=True):
+        np.testing.assert_allclose(line.get_xydata().T, [along.lat, along.median("lon")])
+        top = band.get_paths()[0].vertices[:, 1].max()
+        assert top == pytest.approx(float(along.quantile(0.75, "lon").max()))
+
+
+def test_a_curvilinear_grid_is_reduced_by_true_latitude():
+    j, i = np.mgrid[:40, :40]
+    length = on_globe(i - j / 2, j + i / 2 - 30)
+    latitude, median = length.lscale.plot(kind="zonal").axes[0].lines[0].get_data()
+    np.testing.assert_allclose(median, 100 + latitude, atol=0.6)
+
+
+def test_a_zonal_plot_with_levels_is_a_section_with_pressure_downward(members):
+    length = members.lscale.gaussian(direction="y")
+    (mesh,) = meshes(length.lscale.plot(kind="zonal"))
+    np.testing.assert_allclose(mesh.get_array(), length.median("lon"))
+    assert mesh.axes.yaxis_inverted()
+
+
+def test_a_profile_draws_each_levels_median(members):
+    length = members.lscale.gaussian(direction="x")
+    (ax,) = length.lscale.plot(kind="profile").axes
+    np.testing.assert_allclose(
+        ax.lines[0].get_data(), [length.median(["lat", "lon"]), length.level]
+    )
+    assert (ax.get_ylabel(), ax.yaxis_inverted()) == ("level (hPa)", True)
+
+
+def test_one_column_is_a_profile_and_one_meridian_a_curve(members):
+    length = members.lscale.parabola(direction="x")
+    column, meridian = length.sel(lat=0, lon=0), length.sel(lon=0, level=500)
+    np.testing.assert_allclose(column.lscale.plot().axes[0].lines[0].get_xdata(), column)
+    drawn = meridian.lscale.plot().axes[0].lines[0].get_data()
+    np.testing.assert_allclose(drawn, [meridian.lat, meridian])
+
+
+def test_an_interval_on_a_circle_is_a_band_round_the_estimate():
+    interval = xlscale.testbed.circle().ensemble(40, seed=0).lscale.interval(direction="x")
+    (ax,) = interval.lscale.plot().axes
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), interval.length_scale)
+    edges = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (edges.min(), edges.max()) == (interval.lower.min(), interval.upper.max())
+
+
+def test_a_curve_marks_its_unresolved_points():
+    length = on_globe(range(0, 360, 10), [0]).isel(lat=0)
+    length[3], length[7] = UNRESOLVED, np.nan
+    marks = length.lscale.plot().axes[0].lines[1]
+    assert (marks.get_label(), marks.get_xdata().tolist()) == ("unresolved", [30])
+
+
+def test_a_spectrum_is_drawn_on_logarithmic_axes_without_the_mean():
+    spectrum = xlscale.testbed.circle().ensemble(3, seed=0).lscale.spectrum()
+    (ax,) = spectrum.lscale.plot().axes
+    assert (ax.get_xscale(), ax.get_yscale(), len(ax.get_legend().texts)) == ("log", "log", 3)
+    np.testing.assert_allclose(ax.lines[2].get_ydata(), spectrum.isel(member=2)[1:])

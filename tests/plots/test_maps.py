@@ -1,0 +1,259 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib.collections import PolyCollection
+from matplotlib.text import Text
+
+import xlscale
+from tests.plots.conftest import colour_at, meshes, on_globe
+from xlscale import XlscaleError, XlscaleWarning
+from xlscale.arrays import UNRESOLVED
+from xlscale.grids import sphere
+from xlscale.plots import colours
+from xlscale.plots.views import Polar
+
+WHITE = "#ffffff"
+
+
+def test_each_direction_gets_a_panel_on_one_labelled_scale(members):
+    length = members.sel(level=500).lscale.gaussian()
+    figure = length.lscale.plot()
+    first, second = meshes(figure)
+    np.testing.assert_equal(second.get_array().filled(np.nan), length.sel(direction="y").values)
+    assert first.norm is second.norm
+    assert [ax.get_title()[-7:] for ax in figure.axes[:2]] == ["along x", "along y"]
+    assert figure.axes[2].get_ylabel().endswith("(km)")
+
+
+def test_outliers_do_not_set_the_colour_scale():
+    length = on_globe(range(40), range(20))
+    length[0, :30] = 1e7
+    assert meshes(length.lscale.plot())[0].norm.vmax < 400
+    assert meshes(length.lscale.plot(vmin=0, vmax=5))[0].get_clim() == (0, 5)
+
+
+def test_land_and_unresolved_points_have_colours_of_their_own():
+    length = on_globe(range(10), range(8))
+    length[2, 2], length[5, 5] = np.nan, UNRESOLVED
+    figure = length.lscale.plot()
+    assert colour_at(figure.axes[0], (2, 2), (5, 5)) == [colours.NO_DATA, colours.UNRESOLVED]
+    assert [text.get_text() for text in figure.legends[0].texts] == [
+        "land or no data",
+        "unresolved",
+    ]
+
+
+def sheared(lon, lat):
+    lon, lat = np.meshgrid(np.asarray(lon, float), np.asarray(lat, float))
+    return (lon + lat / 4 + 180) % 360 - 180, lat
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        (np.r_[160:180:2, -180:-158:2], range(0, 20, 2)),
+        (np.r_[-180:-158:2, 160:180:2], range(18, -2, -2)),
+        sheared(range(160, 202, 2), range(0, 20, 2)),
+    ],
+)
+def test_a_region_across_the_date_line_is_drawn_in_one_piece(grid):
+    (mesh,) = meshes(on_globe(*grid).lscale.plot())
+    assert np.ptp(mesh.axes.get_xlim()) < 50
+    assert np.abs(np.diff(mesh.get_coordinates()[..., 0])).max() < 2.1
+
+
+@pytest.mark.parametrize("cloud", [False, True])
+def test_a_global_curvilinear_grid_or_cloud_is_not_smeared(cloud):
+    lon, lat = sheared(range(73, 433, 4), range(-60, 61, 4))
+    length = on_globe(lon, lat, lambda lon, lat: 1.0 + (np.abs(lon) > 150))
+    if cloud:
+        order = np.random.default_rng(0).permutation(length.size)
+        length = length.stack(cell=["j", "i"], create_index=False)[order]
+    ax = length.lscale.plot(cmap="gray", vmin=1, vmax=3).axes[0]
+    rows = np.arange(-56, 57, 1.3)
+    assert set(colour_at(ax, *((x, y) for x in (-140, 0, 73, 140) for y in rows))) == {"#000000"}
+    assert set(colour_at(ax, *((x, y) for x in (-177, 177) for y in rows))) == {"#808080"}
+
+
+def test_a_cloud_leaves_the_places_without_points_blank():
+    x, y = np.random.default_rng(0).uniform(0, 100, (2, 1500))
+    kept = np.hypot(x - 50, y - 50) > 20
+    coords = {name: ("site", v[kept], {"units": "km"}) for name, v in (("x", x), ("y", y))}
+    ax = xr.DataArray(x[kept], coords, "site").lscale.plot().axes[0]
+    hole, outside = colour_at(ax, (50, 50), (15, 15))
+    assert hole == WHITE != outside
+
+
+def test_a_grid_over_the_pole_is_drawn_round_it():
+    u, v = np.meshgrid(*[np.linspace(-0.2, 0.2, 20)] * 2)
+    (mesh,) = meshes(on_globe(*Polar(1).unproject(u, v)).lscale.plot())
+    np.testing.assert_allclose(np.diff(mesh.get_coordinates()[..., 0]), 0.4 / 19)
+
+
+def tensor_like(length, major, minor, angle):
+    one = xr.ones_like(length).drop_attrs(deep=False)
+    return xr.Dataset({"major": major * one, "minor": minor * one, "angle": angle * one})
+
+
+def ellipses(figure):
+    (drawn,) = (c for c in figure.axes[0].collections if type(c) is PolyCollection)
+    return [path.vertices[:-1] for path in drawn.get_paths()]
+
+
+@pytest.mark.parametrize(("lat", "polar"), [(range(-80, 81, 4), False), (range(50, 90, 2), True)])
+def test_ellipses_are_true_to_scale_and_angle_at_any_latitude(lat, polar):
+    outlines = ellipses(tensor_like(on_globe(range(0, 360, 4), lat), 400, 150, 30).lscale.plot())
+    centres = []
+    for outline in outlines:
+        lon, lat = Polar(1).unproject(*outline.T) if polar else outline.T
+        centre = sphere.lon_lat(sphere.unit_vectors(lon[:72], lat[:72]).mean(axis=0))
+        east, north = sphere.local_offsets(*centre, lon, lat)
+        turned = (east + 1j * north) * np.exp(-1j * np.radians(30))
+        np.testing.assert_allclose(np.hypot(turned.real / 400, turned.imag / 150), 1, rtol=1e-6)
+        centres.append(centre[1])
+    assert len(centres) > 30
+    assert max(centres) > 70
+
+
+def test_ellipses_on_a_plane_are_read_by_their_units_and_can_be_magnified():
+    axis = xr.DataArray(np.arange(50.0), dims="x", attrs={"units": "km"})
+    length = xr.DataArray(np.ones((50, 50)), {"y": axis.rename(x="y"), "x": axis})
+    tensor = tensor_like(length, 2000, 1000, 90)
+    tensor.major.attrs["units"] = tensor.minor.attrs["units"] = "m"
+    np.testing.assert_allclose(np.ptp(ellipses(tensor.lscale.plot(magnify=2))[0], axis=0), [4, 8])
+
+
+def test_other_dimensions_become_facets_or_show_the_selection_that_works(members):
+    length = members.lscale.gaussian()
+    assert len(meshes(length.lscale.plot())) == 8
+    length = length.expand_dims(
+        time=np.arange("2024-01-01", "2024-01-06", dtype="M8[D]").astype("M8[ns]")
+    )
+    with pytest.raises(XlscaleError, match=r"result\.sel\(time=") as refusal:
+        length.lscale.plot()
+    call = str(refusal.value).partition("as in ")[2].removesuffix(".")
+    assert len(meshes(eval(call, {"result": length}))) == 8
+
+
+def test_each_variable_has_a_scale_of_its_own(members):
+    data = xr.Dataset({"t": members.sel(level=500), "q": 1e-3 * members.sel(level=500)})
+    first, second = meshes(data.lscale.spread().lscale.plot())
+    assert first.norm.vmax == pytest.approx(1000 * second.norm.vmax)
+    titles = [ax.get_title() for ax in data.lscale.tensor().lscale.plot().axes[:2]]
+    assert [title[0] for title in titles] == ["t", "q"]
+
+
+@pytest.mark.parametrize(
+    ("call", "panels"),
+    [
+        (lambda t: t.interval(direction="x"), 3),
+        (lambda t: t.moments(), 2),
+        (lambda t: t.asymmetry(), 2),
+        (lambda t: t.correlation_with((0, 0)), 1),
+        (lambda t: xlscale.metric_tensor(t.tensor()), 3),
+        (lambda t: t.tensor().drop_attrs(), 1),
+        (lambda t: t.gaussian().chunk(), 2),
+        (lambda t: t.gaussian() * np.nan, 2),
+    ],
+)
+def test_any_result_on_a_grid_has_its_maps(members, call, panels):
+    assert len(meshes(call(members.sel(level=500).lscale).lscale.plot())) == panels
+
+
+def test_each_time_of_a_moving_nest_is_drawn_where_it_was(real):
+    length = real("wrf_moving_nest.nc")["T"].lscale.gaussian("bottom_top", direction="x")
+    wests = [mesh.axes.get_xlim()[0] for mesh in meshes(length.lscale.plot())]
+    np.testing.assert_allclose(np.diff(wests), np.diff(length.XLONG[:, 0, 0]), atol=1e-3)
+
+
+def test_given_axes_are_drawn_on_and_no_figure_is_opened(members):
+    length = members.sel(level=500).lscale.gaussian()
+    figure, axes = plt.subplots(1, 2)
+    assert length.lscale.plot(ax=axes) is figure
+    assert all(ax.collections for ax in axes)
+    assert plt.get_fignums() == [figure.number]
+    with pytest.raises(XlscaleError, match=r'sel\(direction="x"\)'):
+        length.lscale.plot(ax=axes[0])
+
+
+def test_cartopys_axes_get_the_map_in_their_projection():
+    crs = pytest.importorskip("cartopy.crs")
+    projection = crs.Orthographic(20, 50)
+    ax = plt.figure().add_subplot(projection=projection)
+    length = on_globe(range(0, 40, 2), range(30, 70, 2))
+    length.loc[{"lon": 10, "lat": 40}] = UNRESOLVED
+    length.lscale.plot(ax=ax)
+    place = projection.transform_point(10, 40, crs.PlateCarree())
+    assert colour_at(ax, place) == [colours.UNRESOLVED]
+
+
+@pytest.mark.parametrize("kind", [None, "zonal", "profile"])
+def test_a_dollar_in_a_label_stays_text(members, kind):
+    nasty = r"$\nope{$"
+    length = members.rename(nasty).lscale.gaussian(direction="x").expand_dims({"$a^$": [nasty]})
+    length.level.attrs["long_name"] = length.attrs["units"] = nasty
+    figure = length.lscale.plot(kind=kind)
+    figure.canvas.draw()
+    assert any(r"\$\nope{\$" in text.get_text() for text in figure.findobj(Text))
+
+
+@pytest.fixture
+def natural_earth(tmp_path, monkeypatch):
+    """Cartopy with an empty data folder, and a download that only records that it was tried."""
+    cartopy = pytest.importorskip("cartopy")
+    tried = []
+
+    def download(*arguments):
+        tried.append(arguments)
+        raise OSError("no network")
+
+    for key in ("data_dir", "pre_existing_data_dir"):
+        monkeypatch.setitem(cartopy.config, key, tmp_path)
+    monkeypatch.setattr("cartopy.io.shapereader.natural_earth", download)
+    return tried
+
+
+def test_coastlines_are_downloaded_only_on_request_and_the_map_survives_failure(natural_earth):
+    length = on_globe(range(0, 360, 10), range(-60, 61, 10))
+    assert not length.lscale.plot().axes[0].lines
+    assert not natural_earth
+    with pytest.warns(XlscaleWarning, match="no network"):
+        assert meshes(length.lscale.plot(coastlines=True))
+
+
+def test_coastlines_on_disk_are_drawn_and_broken_at_the_cut(natural_earth, tmp_path):
+    folder = tmp_path / "shapefiles" / "natural_earth" / "physical"
+    folder.mkdir(parents=True)
+    with pytest.importorskip("shapefile").Writer(str(folder / "ne_110m_coastline")) as writer:
+        writer.field("name", "C")
+        writer.line([[(-20, 0), (-10, 5), (10, 5), (20, 0)]])
+        writer.record("coast")
+    length = on_globe(range(0, 360, 10), range(-60, 61, 10))
+    (line,) = length.lscale.plot().axes[0].lines
+    np.testing.assert_equal(line.get_xdata()[:5], [340, 350, np.nan, 10, 20])
+    assert not length.lscale.plot(coastlines=False).axes[0].lines
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda a: a, {"kind": "contour"}, "kind='zonal'"),
+        (lambda a: a, {"kind": "profile"}, "vertical dimension"),
+        (lambda a: a, {"vmin": 1e9}, "vmin the smaller"),
+        (lambda a: a, {"cmap": "nope"}, "viridis"),
+        (lambda a: a, {"magnify": 0}, "above zero"),
+        (lambda a: a, {"ax": "left"}, "Matplotlib axes"),
+        (lambda a: a, {"fit": xr.Dataset()}, "goes with a variogram"),
+        (lambda a: a.drop_vars(["lat", "lon"]), {}, "grid="),
+        (lambda a: a.sel(lat=slice(50, 60)), {}, "empty"),
+        (lambda a: a.astype(str), {}, "cannot be drawn"),
+        (lambda a: a[0, 0], {}, "no map was found"),
+        (lambda a: a.values, {}, "result of this package"),
+        (lambda a: xr.Dataset(), {}, "nothing"),
+    ],
+)
+def test_what_cannot_be_drawn_is_refused_and_leaves_no_figure(change, options, message):
+    with pytest.raises(XlscaleError, match=message):
+        xlscale.plot(change(on_globe(range(5), range(5))), **options)
+    assert not plt.get_fignums()
