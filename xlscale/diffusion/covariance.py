@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+import scipy
 import xarray as xr
 
-from xlscale.arrays import Array, Ints
+from xlscale.arrays import Array, Bools, Ints, is_unresolved
 from xlscale.diffusion.heat import Heat
 from xlscale.diffusion.normalisation import noise_variance
 from xlscale.errors import XlscaleError, whole
-from xlscale.grids import GridLike, Mesh, locate
+from xlscale.grids import GridLike, Mesh, NoGridError, locate
 from xlscale.tensors import metric_from_axes, read_axes
 
 if TYPE_CHECKING:
@@ -31,8 +32,9 @@ def covariance_operator(params: xr.Dataset, *, grid: GridLike = None) -> "Covari
     ----------
     params : Dataset
         ``variance``, with ``major``, ``minor`` and ``angle`` or with ``length_scale``, as `tensor`
-        returns them. A point where any of these is NaN counts as land. Levels and other extra
-        dimensions are independent of each other. Dask arrays are computed.
+        returns them. A point where any of these is NaN is left out, as land is. If it is only
+        `unresolved`, correlations pass through it. Levels and other extra dimensions are
+        independent of each other. Dask arrays are computed.
     grid : Grid or Dataset, optional
         The geometry and masks, where the Dataset's own coordinates do not give them.
 
@@ -40,8 +42,8 @@ def covariance_operator(params: xr.Dataset, *, grid: GridLike = None) -> "Covari
     -------
     scipy.sparse.linalg.LinearOperator
         B acts on fields shaped like ``params.variance`` and flattened in C order. Its rows and
-        columns are zero on land. ``B.sizes`` gives the dimensions in that order, and ``B.sqrt``
-        is a square operator U with B = U Uᵀ.
+        columns are zero at the points left out. ``B.sizes`` gives the dimensions in that order,
+        and ``B.sqrt`` is a square operator U with B = U Uᵀ.
 
     See Also
     --------
@@ -84,7 +86,7 @@ def simulate(
     Returns
     -------
     DataArray
-        On ``member`` and the dimensions of `params`, in memory, and NaN on land.
+        On ``member`` and the dimensions of `params`, in memory, and NaN where `params` is.
 
     Examples
     --------
@@ -149,7 +151,10 @@ class _State:
         """Check and unpack a Dataset."""
         axes = read_axes(params)
         variance = _variance(params)
-        mesh = locate(params, grid)
+        try:
+            mesh = locate(params, grid)
+        except NoGridError:  # Uniform values may leave the grid to the coordinates alone.
+            mesh = locate(xr.broadcast(params)[0], grid)
         parts = xr.broadcast(variance, *axes, *(params[dim] for dim in mesh.dims))
         template = parts[0]
         planar = [mesh.arrange(part).variable.transpose(..., *mesh.dims) for part in parts[:4]]
@@ -176,16 +181,26 @@ class _State:
             valid = np.isfinite(maps).all(axis=0)
             if not valid.any():
                 continue
-            axes = np.where(valid, maps[1:], np.nan)
+            axes = self._bridged(maps, valid)
             if known is None or not np.array_equal(axes, known, equal_nan=True):
                 # M diffuses by ν/2, which has the axes of g with eigenvalues (L/2)² for L⁻².
                 tensor = metric_from_axes(2 / axes[0], 2 / axes[1], axes[2])
-                heat = Heat.on(self.mesh, valid, tensor, correlation=True)
+                heat = Heat.on(self.mesh, np.isfinite(axes[0]), tensor, correlation=True)
                 known, noise = axes, noise_variance(heat)
             node = heat.network.node.ravel()[self.arranged]
             inside = node >= 0
-            spread = np.sqrt(maps[0].ravel()[self.arranged[inside]])
+            spread = np.sqrt(np.where(valid, maps[0], np.nan).ravel()[self.arranged[inside]])
             yield Block.of(heat, noise, entries[inside], node[inside], spread)
+
+    def _bridged(self, maps: Array, valid: Bools) -> Array:
+        """The axes, with the nearest ones lent to unresolved points, lest these act as coasts."""
+        axes = np.where(valid, maps[1:], np.nan).reshape(3, -1)
+        holes = np.flatnonzero(is_unresolved(maps[1]) & np.isfinite(maps[0]))
+        if holes.size:
+            points, lenders = self.mesh.points(), np.flatnonzero(valid)
+            nearest = scipy.spatial.KDTree(points[lenders]).query(points[holes])[1]
+            axes[:, holes] = axes[:, lenders[nearest]]
+        return axes.reshape(3, *valid.shape)
 
 
 def _variance(params: xr.Dataset) -> xr.DataArray:

@@ -152,22 +152,39 @@ def _recur(
     """Replace `before` by c source + m X last - before, where `factors` is (c, m)."""
     real, width = before.dtype.type, before.shape[1]
     c, m = factors
-    work[:] = 0
+    slots = stiff.slot
+    inflow = np.empty(width, before.dtype)
     for node in range(len(area)):
-        own, result, slot = last[node], before[node], stiff.slot[node]
+        if width == 1:  # Starting loops over one column would cost more than its sums.
+            total = 0.0
+            for link in range(starts[node], starts[node + 1]):
+                total += conductance[link] * (last[ends[link], 0] - last[node, 0])
+            inflow[0] = total
+        else:
+            inflow[:] = 0
+            for link in range(starts[node], starts[node + 1]):
+                weight, other = real(conductance[link]), ends[link]
+                for k in range(width):
+                    inflow[k] += weight * (last[other, k] - last[node, k])
+        # A stiff node's inflow passes through the filter before it joins the other terms.
+        scale = real(m * rate / area[node] if slots[node] < 0 else 0)
         for k in range(width):
-            result[k] = c * source[node, k] + m * own[k] - result[k]
-        inflow = result if slot < 0 else work[slot]
-        scale = m * rate / (area[node] if slot < 0 else 1.0)
-        for link in range(starts[node], starts[node + 1]):
-            weight, other = real(scale * conductance[link]), last[ends[link]]
+            rest = c * source[node, k] + m * last[node, k] - before[node, k]
+            before[node, k] = rest + scale * inflow[k]
+        if slots[node] >= 0:
             for k in range(width):
-                inflow[k] += weight * (other[k] - own[k])
+                work[slots[node], k] = real(m * rate) * inflow[k]
+    _add_filtered(before, stiff, work)
+
+
+@kernel
+def _add_filtered(columns: Columns, stiff: _Filter, work: Columns) -> None:
+    """Add F times `work`, which holds the stiff nodes alone, to their rows of `columns`."""
     _solve(stiff, work)
     for node, slot in enumerate(stiff.slot):
         if slot >= 0:
-            for k in range(width):
-                before[node, k] += work[slot, k]
+            for k in range(columns.shape[1]):
+                columns[node, k] += work[slot, k]
 
 
 @kernel
@@ -176,13 +193,12 @@ def _apply_filter(columns: Columns, area: Array, stiff: _Filter) -> None:
     width = columns.shape[1]
     work = np.empty((len(stiff.pivots), width), columns.dtype)
     for node, slot in enumerate(stiff.slot):
-        if slot >= 0:
-            for k in range(width):
-                work[slot, k] = columns[node, k]
-    _solve(stiff, work)
-    for node, slot in enumerate(stiff.slot):
         for k in range(width):
-            columns[node, k] = work[slot, k] if slot >= 0 else columns[node, k] / area[node]
+            if slot < 0:
+                columns[node, k] /= area[node]
+            else:
+                work[slot, k], columns[node, k] = columns[node, k], 0
+    _add_filtered(columns, stiff, work)
 
 
 @kernel
@@ -190,16 +206,15 @@ def _solve(stiff: _Filter, work: Columns) -> None:
     """Solve with L D Lᵀ, in place. SciPy's own solver is many times slower on many columns."""
     real, width = work.dtype.type, work.shape[1]
     for column in range(len(work)):
-        own = work[column]
         for entry in range(stiff.starts[column], stiff.starts[column + 1]):
-            weight, other = real(stiff.lower[entry]), work[stiff.rows[entry]]
+            weight, row = real(stiff.lower[entry]), stiff.rows[entry]
             for k in range(width):
-                other[k] -= weight * own[k]
+                work[row, k] -= weight * work[column, k]
     for column in range(len(work) - 1, -1, -1):
-        own, scale = work[column], real(1 / stiff.pivots[column])
+        scale = real(1 / stiff.pivots[column])
         for k in range(width):
-            own[k] *= scale
+            work[column, k] *= scale
         for entry in range(stiff.starts[column], stiff.starts[column + 1]):
-            weight, other = real(stiff.lower[entry]), work[stiff.rows[entry]]
+            weight, row = real(stiff.lower[entry]), stiff.rows[entry]
             for k in range(width):
-                own[k] -= weight * other[k]
+                work[column, k] -= weight * work[row, k]

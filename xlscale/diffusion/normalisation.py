@@ -1,7 +1,7 @@
 """The variance that diffusion gives to white noise, which the model must divide out.
 
 It is the sum of the squared responses to a basis of sources, one for each node. Two facts cut that
-to about a hundred diffusions, whatever the grid and the length:
+to about 150 diffusions, whatever the grid and the length:
 
 - Responses are smooth, so a small patch of nodes can act as one source. The few percent of
   the variance that come from differences inside the patches are estimated from random noise.
@@ -25,19 +25,23 @@ from xlscale.threads import bands, spread_over
 BATCH = 32
 
 # In Daley lengths along the links: between the centres of patches, and between those of a colour.
-_PATCH_SPACING = 0.6
-_COLOUR_SPACING = 4.2
-# Past this many colours the spacing shrinks, so that a rough tensor field cannot ask for no end.
-_USUAL_COLOURS = 96
+_PATCH_SPACING = 0.5
+_COLOUR_SPACING = 5.4
+# Past this many colours the spacing shrinks, so that a rough tensor field has a bounded cost.
+_USUAL_COLOURS = 128
 # Up to this many nodes, each is a source on its own and the result is exact.
-_EXACT_SIZE = 1024
+_EXACT_SIZE = 2048
 
 
 def noise_variance(heat: Heat) -> Array:
     """The diagonal of S W S, where S is `heat.release` and W holds the areas."""
     network = heat.network
     if network.size <= _EXACT_SIZE:
-        return np.square(heat.release(np.diag(np.sqrt(network.area)))).sum(axis=1)
+        basis = np.diag(np.sqrt(network.area))
+        responses = spread_over(
+            lambda batch: heat.release(basis[:, batch]), bands(len(basis), BATCH)
+        )
+        return np.square(np.hstack(responses)).sum(axis=1)
 
     rng = np.random.default_rng(0)
     everyone = np.ones(network.size, dtype=bool)
@@ -59,9 +63,14 @@ def noise_variance(heat: Heat) -> Array:
         return np.einsum("ik,ik->i", response, response, dtype=float)
 
     jobs = [functools.partial(coloured, batch) for batch in bands(colours.max() + 1, BATCH)]
-    if len(colours) < network.size:
-        jobs.append(functools.partial(_noise_within, patch, network.area, rng))
-    return np.sum(spread_over(squares, jobs), axis=0)
+    if len(colours) == network.size:
+        return np.sum(spread_over(squares, jobs), axis=0)
+    jobs.append(functools.partial(_noise_within, patch, network.area, rng))
+    *parts, within = spread_over(squares, jobs)
+    between = np.sum(parts, axis=0)
+    # The share from inside the patches varies slowly, so diffusing it removes much of its noise.
+    share = heat.release((network.area * within / between)[:, None])[:, 0]
+    return between * (1 + share)
 
 
 def _noise_within(patch: Ints, area: Array, rng: np.random.Generator) -> Columns:
@@ -82,7 +91,7 @@ def _colour(network: Network, patch: Ints, offset: Array) -> Ints:
     colours = np.full(patch.max() + 1, -1)
     colour = 0
     while (waiting := colours < 0).any():
-        spacing = _COLOUR_SPACING * 0.98 ** max(0, colour - _USUAL_COLOURS)
+        spacing = _COLOUR_SPACING * 0.99 ** max(0, colour - _USUAL_COLOURS)
         owner, _ = _scatter(*links, waiting, spacing)
         colours[owner == np.arange(len(owner))] = colour
         colour += 1

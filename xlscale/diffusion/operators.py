@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from xlscale.arrays import Array, Ints
+from xlscale.arrays import Array, Bools, Ints
 from xlscale.diffusion.heat import Heat
 from xlscale.diffusion.normalisation import BATCH
 from xlscale.threads import bands, spread_over
@@ -20,26 +20,29 @@ class Block:
     """The part of the square root that belongs to one horizontal plane: output · S · control.
 
     `control` turns entries of a state vector into amounts at the nodes, S diffuses them, and
-    `output` scales them to the wanted variance and puts them at the entries `points`.
+    `output` scales them to the wanted variance and puts them at the entries `points`. The
+    `unresolved` points among these take part in the diffusion, but have no value of their own.
     """
 
     heat: Heat
     points: Ints
+    unresolved: Bools
     control: scipy.sparse.csr_array
     output: scipy.sparse.csr_array
 
     @classmethod
     def of(cls, heat: Heat, noise_variance: Array, points: Ints, node: Ints, spread: Array) -> Self:
-        """Build it from the entry, the node and the standard deviation of each valid point."""
+        """Build it from the entry, the node and the standard deviation of each point."""
         nodes, first = np.unique(node, return_index=True)
         shape = len(nodes), len(points)
         control = scipy.sparse.csr_array((np.sqrt(heat.network.area), (nodes, first)), shape)
-        scale = spread / np.sqrt(noise_variance[node])
+        scale = np.nan_to_num(spread) / np.sqrt(noise_variance[node])
         output = scipy.sparse.csr_array((scale, (np.arange(len(points)), node)), shape[::-1])
-        return cls(heat, points, control, output)
+        return cls(heat, points, np.isnan(spread), control, output)
 
     def apply(self, columns: Array, transposed: bool) -> Array:
         """Multiply the plane's rows of some state vectors by the block, or by its transpose."""
+        columns[self.unresolved] = np.nan_to_num(columns[self.unresolved], posinf=0, neginf=0)
         if transposed:
             return self.control.T @ self.heat.release(self.output.T @ columns)
         return self.output @ self.heat.release(self.control @ columns)
@@ -53,6 +56,7 @@ class Block:
             members[batch, self.points] = self.apply(np.stack(noise, axis=1), False).T
 
         spread_over(fill, bands(len(members), BATCH // 2))
+        members[:, self.points[self.unresolved]] = np.nan
 
 
 class SquareRoot(LinearOperator):  # type: ignore[misc]
