@@ -330,7 +330,7 @@ def _valid_points(like: xr.DataArray, grid: GridLike) -> tuple[Mesh, xr.DataArra
     if mesh.mask is not None:
         valid = valid & mesh.mask
     with contextlib.suppress(XlscaleError):  # It need not have an ensemble dimension.
-        valid = valid.any(find_ensemble_dim(like))
+        valid = valid.any([find_ensemble_dim(like)])
     if not (valid := valid.compute()).any():
         raise XlscaleError("`like` is NaN or masked everywhere. Use xr.zeros_like(like) for it.")
     return mesh, valid.drop_vars("member", errors="ignore")
@@ -361,14 +361,13 @@ def _gradient(mesh: Mesh, deformation: Deformation | None, units: str) -> Array:
     if mesh.spherical:
         y = np.clip(y, -89.99, 89.99)  # East has no meaning at the pole itself.
     step = 1e-4 if mesh.spherical else 1e-4 * mesh.spacing()
-    columns = [
-        np.subtract(*(_moved(mesh, deformation, units, x + s * dx, y + s * dy) for s in (1, -1)))
-        for dx, dy in ((step, 0), (0, step))
-    ]
-    gradient = np.stack(columns, axis=-1)
+    move = functools.partial(_moved, mesh, deformation, units)
+    along_x = np.subtract(move(x + step, y), move(x - step, y))
+    along_y = np.subtract(move(x, y + step), move(x, y - step))
+    gradient = np.stack([along_x, along_y], axis=-1)
     if mesh.spherical:
         gradient[0] = (gradient[0] + 180) % 360 - 180
-        gradient[0] *= np.cos(np.radians(_moved(mesh, deformation, units, x, y)[1]))[..., None]
+        gradient[0] *= np.cos(np.radians(move(x, y)[1]))[..., None]
         gradient[..., 0] /= np.cos(np.radians(y))
     return np.moveaxis(gradient, 0, -2) / (2 * step)
 

@@ -92,7 +92,8 @@ class Heat:
         """Sum the series in X = 1 - 2 F A / λ by Clenshaw's recurrence."""
         network = self.network
         links = network.starts, network.ends, network.conductance, network.area
-        last, before = columns * columns.dtype.type(self.series[-1]), np.zeros_like(columns)
+        last: Columns = columns * float(self.series[-1])
+        before = np.zeros_like(columns)
         work = np.empty((len(self.filter.pivots), columns.shape[1]), columns.dtype)
         for degree in range(len(self.series) - 2, -1, -1):
             factors = np.array([self.series[degree], 2 if degree else 1], columns.dtype)

@@ -67,7 +67,7 @@ class SquareRoot(LinearOperator):  # type: ignore[misc]
         self._blocks = blocks
         self._transposed = transposed
 
-    def _matmat(self, columns: NDArray[Any]) -> NDArray[Any]:
+    def _matmat(self, columns: Any) -> NDArray[Any]:
         columns = columns.toarray() if scipy.sparse.issparse(columns) else np.asarray(columns)
         if np.iscomplexobj(columns):
             return self._matmat(columns.real) + 1j * self._matmat(columns.imag)

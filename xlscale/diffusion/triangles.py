@@ -47,8 +47,8 @@ def triangle_network(mesh: Mesh, valid: Bools, tensor: Tensor, *, calibrate: boo
     node = np.full(valid.shape, -1)
     node[valid] = np.unique(original[valid[0]], return_inverse=True)[1]
     ends = node[0, corners]
-    areas = np.bincount(ends.ravel(), np.repeat(area / 3, 3), minlength=node.max() + 1)
-    areas = np.where(areas > 0, areas, mesh.spacing() ** 2)
+    covered = np.bincount(ends.ravel(), np.repeat(area / 3, 3), minlength=node.max() + 1)
+    areas = np.where(covered > 0, covered, mesh.spacing() ** 2)
     pairs = np.roll(ends, 1, axis=1).ravel(), np.roll(ends, -1, axis=1).ravel()
     return Network.join(node, areas, pairs, conductance.ravel(), length.ravel())
 
