@@ -159,6 +159,11 @@ class TestWrf:
         fixed = ds.assign_coords({name: ds[name].isel(Time=0) for name in ds.coords})
         assert_all_same(length(ds, over="Time"), length(fixed, over="Time"))
 
+    def test_a_map_keeps_the_coordinates_when_their_time_is_pooled(self):
+        ds = wrf()
+        np.testing.assert_array_equal(length(ds.T2, over="Time").XLAT, ds.XLAT[0])
+        assert length(ds.T2).XLAT.dims == ds.XLAT.dims
+
     def test_staggered_points_are_derived_from_the_mass_points(self):
         ds = wrf()
         bare = ds.drop_vars(["XLONG_U", "XLAT_U", "XLONG_V", "XLAT_V"])

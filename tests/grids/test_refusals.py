@@ -23,6 +23,7 @@ BAD = {
     "colatitudes": (lambda da: da.assign_coords(lat=da.lat + 90), "0 to 180.*-90 and 90"),
     "swapped": (lambda da: da.drop_attrs().rename(lon="lat", lat="lon"), r"spherical\(lon='lat'"),
     "metres as latitudes": (lambda da: da.assign_coords(lat=da.lat.values * 1e4), "-90 and 90"),
+    "one huge latitude": (lambda da: da.assign_coords(lat=np.r_[-90:90:10, 9999]), "to 9999"),
     "constant": (lambda da: da.assign_coords(lat=np.zeros(19)), "'lat' are constant"),
     "all missing": (lambda da: da.assign_coords(lon=np.full(36, np.nan)), "'lon' are all missing"),
     "all infinite": (lambda da: da.assign_coords(lon=np.full(36, np.inf)), "'lon' are all missing"),

@@ -1,6 +1,6 @@
 """Find the ensemble dimension and the vertical."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,22 +21,22 @@ class Vertical(NamedTuple):
     units: str
 
 
-def ensemble_dims(dims: Collection[Hashable], variables: Variables) -> list[Hashable]:
+def ensemble_dims(sizes: Mapping[Hashable, int], variables: Variables) -> list[Hashable]:
     """The dimensions that CF's `realization` or a usual name marks as members."""
     marked = {
         variable.dims[0]
         for variable in variables.values()
         if variable.ndim == 1 and text(variable, "standard_name").lower() == "realization"
     }
-    return [dim for dim in dims if dim in marked or names.is_ensemble(dim)]
+    found = [dim for dim in sizes if dim in marked or names.is_ensemble(dim)]
+    # A dimension of length 1 is no rival to one that holds members.
+    return [dim for dim in found if sizes[dim] > 1] or found
 
 
 def find_ensemble_dim(obj: xr.DataArray | xr.Dataset) -> Hashable:
     """The one dimension that holds the members."""
     variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
     found = ensemble_dims(obj.sizes, variables)
-    # A dimension of length 1 is no rival to one that holds members.
-    found = [dim for dim in found if obj.sizes[dim] > 1] or found
     if len(found) == 1:
         return found[0]
     sizes = ", ".join(f"{dim!r} ({size})" for dim, size in obj.sizes.items()) or "none"

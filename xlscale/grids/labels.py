@@ -48,23 +48,18 @@ def with_derived_positions(mesh: Mesh, pair: Pair, layout: Layout, source: Sourc
     return replace(mesh, position_names=(x, y), labels=labels)
 
 
-def labels_for(field: xr.DataArray, mesh: Mesh, at: Entry) -> dict[Hashable, xr.Variable]:
-    """The coordinates that a result would lack, or hold wrongly, without `Mesh.restore`."""
-    own = field.coords.variables
-    lacking = {
-        name: label.set_dims((*at, *label.dims)) if at else label
-        for name, label in mesh.labels.items()
-        if name not in own
-    }
-    # Taking a repeated column twice repeats its labels, so the stored ones are put back.
+def with_labels(mesh: Mesh, field: xr.DataArray, at: Entry) -> Mesh:
+    """Record what `Mesh.restore` needs to label a result for one entry `at` of a field."""
+    positions = {name: v.set_dims((*at, *v.dims)) if at else v for name, v in mesh.labels.items()}
     kept = zip(mesh.dims[::-1], mesh.shape[::-1], strict=False)
     repeated = {dim for dim, size in kept if size < field.sizes[dim]}
     entry = {dim: slice(k, k + 1) for dim, k in at.items()}
-    return lacking | {
+    stored = {
         name: label.isel(entry, missing_dims="ignore")
-        for name, label in own.items()
+        for name, label in field.coords.variables.items()
         if repeated & set(label.dims)
     }
+    return replace(mesh, labels=positions, stored_labels=stored)
 
 
 def _attributes(mesh: Mesh, axis: int, scale: float) -> dict[str, str]:

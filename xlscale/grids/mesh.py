@@ -54,7 +54,9 @@ class Mesh:
     orders
         How each dimension that is not stored in logical order is rearranged.
     labels
-        Coordinates that `restore` gives to a result.
+        The positions, as coordinates for a result that lacks them, in the stored order.
+    stored_labels
+        The field's coordinates along repeated columns, which `arrange` loses.
     """
 
     dims: tuple[Hashable, ...]
@@ -74,6 +76,7 @@ class Mesh:
     mask: xr.Variable | None = None
     orders: Mapping[Hashable, Order] = field(default_factory=dict)
     labels: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+    stored_labels: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
     # Shared by the copies that `dataclasses.replace` makes for variables on the same points.
     _memo: dict[str, Any] = field(default_factory=dict)
 
@@ -86,13 +89,14 @@ class Mesh:
         return obj.isel(indexers) if indexers else obj
 
     def restore(self, result: Result) -> Result:
-        """Undo `arrange`, and attach the positions that the field did not carry."""
+        """Undo `arrange`, and attach the positions that the result does not carry."""
         indexers = {dim: order.back for dim, order in self.orders.items() if dim in result.dims}
         if indexers:
             result = result.isel(indexers)
+        lacking = {name: v for name, v in self.labels.items() if name not in result.coords}
         labels = {
             name: label
-            for name, label in self.labels.items()
+            for name, label in (*lacking.items(), *self.stored_labels.items())
             if set(label.dims) <= set(result.dims) and set(self.dims) & set(result.dims)
         }
         return result.assign_coords(labels) if labels else result

@@ -40,7 +40,7 @@ def place(field: xr.DataArray, sources: Sequence[Source], at: Entry) -> Placemen
     entry = {dim: slice(k, k + 1) for dim, k in at.items()}
     valid = [mesh.arrange(mask.isel(entry, missing_dims="ignore")) for mask in masks.values()]
     mask = combined(valid if mesh.mask is None else [mesh.mask, *valid])
-    mesh = replace(mesh, mask=mask, labels=labels.labels_for(field, mesh, at))
+    mesh = labels.with_labels(replace(mesh, mask=mask), field, at)
     return Placement(mesh, chosen.layout, tuple(masks))
 
 

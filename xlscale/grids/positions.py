@@ -113,9 +113,13 @@ def _steady(variable: xr.Variable, dim: Hashable, layout: Layout) -> int | None:
     return None if (np.abs(values - values[fullest]) > tolerance).any() else fullest
 
 
-def latitudes(values: Array, x: Hashable, y: Hashable) -> Array:
-    """The degrees in the variable `y`, with NaN for fill values. Any beyond a pole are refused."""
-    lat = _without_fill(np.where(np.isfinite(values), values, np.nan))
+def latitudes(values: Array, x: Hashable, y: Hashable, fill: bool = True) -> Array:
+    """The degrees in the variable `y`, NaN where missing. Any beyond a pole are refused.
+
+    `fill` allows an undeclared fill value, which points may have but an axis may not.
+    """
+    lat = np.where(np.isfinite(values), values, np.nan)
+    lat = _without_fill(lat) if fill else lat
     if (np.abs(lat) > 90 + 1e-3).any():
         raise XlscaleError(
             f"The latitudes in {y!r} run from {np.nanmin(lat):g} to {np.nanmax(lat):g} degrees, "
@@ -127,14 +131,15 @@ def latitudes(values: Array, x: Hashable, y: Hashable) -> Array:
 
 
 def _angles(x: xr.Variable, y: xr.Variable, layout: Layout) -> Pair:
-    lon, lat = _without_fill(x.data), latitudes(y.data, layout.x, layout.y)
-    if x.dims and set(x.dims) == set(y.dims):
+    together = bool(x.dims) and set(x.dims) == set(y.dims)
+    lon, lat = _without_fill(x.data), latitudes(y.data, layout.x, layout.y, fill=together)
+    if together:
         lat = lat if x.dims == y.dims else lat.T
         unknown = np.isnan(lon) | np.isnan(lat)
-        if unknown.all() and not (np.isnan(lon).all() or np.isnan(lat).all()):
-            raise UnusableError(f"{listed(layout.names)} are never both known")
+        if unknown.all():
+            raise UnusableError(f"the positions in {listed(layout.names)} are all missing")
         unknown |= _placeholders(np.atleast_2d(lon), np.atleast_2d(lat)).reshape(lon.shape)
-        if not unknown.all():
+        if unknown.any() and not unknown.all():  # Zeros everywhere are refused as constant.
             lon, lat = np.where(unknown, np.nan, lon), np.where(unknown, np.nan, lat)
         return xr.Variable(x.dims, lon), xr.Variable(x.dims, lat)
     return xr.Variable(x.dims, lon), xr.Variable(y.dims, lat)

@@ -155,7 +155,7 @@ class Spherical:
 
 def _last_with(shape: tuple[int, ...], field: xr.DataArray) -> tuple[Hashable, ...] | None:
     own = field.coords.variables
-    members = ensemble_dims(field.dims, own)
+    members = ensemble_dims(field.sizes, own)
     spatial = [dim for dim in field.dims if dim not in members and not is_time(dim, own)]
     dims: list[Hashable] = []
     for size in shape[::-1]:
