@@ -1,34 +1,75 @@
-"""Correlation length scales of model errors, from ensembles and long runs."""
+"""Correlation length scales of model errors, from ensembles and long runs.
 
-import importlib
-from typing import Any
+Importing the package gives xarray's objects the accessor ``.lscale``. Each of its methods is also
+a function here, which takes the data first. Public are these names, and the modules `pkf`,
+`sampling`, `testbed` and `exports`. Every other module is internal.
+"""
 
-from xlscale.accessor import LengthScaleAccessor as LengthScaleAccessor
-from xlscale.errors import XlscaleError as XlscaleError
-from xlscale.errors import XlscaleWarning as XlscaleWarning
-from xlscale.results import unresolved as unresolved
-from xlscale.tensors import diffusion_tensor as diffusion_tensor
-from xlscale.tensors import metric_tensor as metric_tensor
+from xlscale import exports, pkf, sampling, testbed
+from xlscale.accessor import LengthScaleAccessor
+from xlscale.conversions import convert
+from xlscale.diffusion import covariance_operator, simulate
+from xlscale.errors import XlscaleError, XlscaleWarning
+from xlscale.grids import Grid
+from xlscale.plots import plot
+from xlscale.results import unresolved
+
+# The function `moments` takes the name over from the internal subpackage, which is loaded by now.
+from xlscale.scales import (
+    asymmetry,
+    belo_pereira_berre,
+    correlation,
+    correlation_with,
+    daley,
+    from_model,
+    gaussian,
+    interval,
+    merge_moments,
+    moments,
+    parabola,
+    soar,
+    spectrum,
+    spread,
+    tensor,
+)
+from xlscale.tensors import diffusion_tensor, metric_tensor
+from xlscale.variograms import evaluate, fit, variogram, variogram_map
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "grids": "Grid",
-    "variograms": "variogram variogram_map fit evaluate",
-    "scales.interval": "interval",
-    "scales.spectrum": "spectrum",
-    "diffusion": "covariance_operator simulate",
-    "plots": "plot",
-    "conversions": "convert",
-    "scales": "gaussian parabola soar from_model belo_pereira_berre daley correlation spread "
-    "tensor asymmetry correlation_with moments merge_moments",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("pkf", "sampling", "testbed", "exports"):
-        return importlib.import_module(f"xlscale.{name}")
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"xlscale.{home}"), name)
-    raise AttributeError(f"module 'xlscale' has no attribute {name!r}")
+__all__ = [
+    "Grid",
+    "LengthScaleAccessor",
+    "XlscaleError",
+    "XlscaleWarning",
+    "asymmetry",
+    "belo_pereira_berre",
+    "convert",
+    "correlation",
+    "correlation_with",
+    "covariance_operator",
+    "daley",
+    "diffusion_tensor",
+    "evaluate",
+    "exports",
+    "fit",
+    "from_model",
+    "gaussian",
+    "interval",
+    "merge_moments",
+    "metric_tensor",
+    "moments",
+    "parabola",
+    "pkf",
+    "plot",
+    "sampling",
+    "simulate",
+    "soar",
+    "spectrum",
+    "spread",
+    "tensor",
+    "testbed",
+    "unresolved",
+    "variogram",
+    "variogram_map",
+]

@@ -1,21 +1,75 @@
-"""The `.lscale` accessor. It only forwards to the package's functions."""
+"""The `.lscale` accessor. It only forwards to the package's functions, and keeps no state."""
 
 import functools
-import sys
-from typing import Any
+import inspect
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec
 
 import xarray as xr
 
+from xlscale import conversions, diffusion, plots, results, scales, tensors, variograms
+
+P = ParamSpec("P")
+
+
+def _method(
+    function: Callable[Concatenate[Any, P], Any],
+) -> Callable[Concatenate["LengthScaleAccessor", P], Any]:
+    """A function of the data as a method, with its signature and its documentation."""
+
+    @functools.wraps(function, assigned=("__name__", "__doc__"), updated=())
+    def method(self: "LengthScaleAccessor", /, *args: P.args, **kwargs: P.kwargs) -> Any:
+        return function(self._data, *args, **kwargs)
+
+    signature = inspect.signature(function)
+    _, *parameters = signature.parameters.values()
+    self = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
+    method.__dict__["__signature__"] = signature.replace(parameters=[self, *parameters])
+    method.__qualname__ = f"LengthScaleAccessor.{function.__name__}"
+    return method
+
 
 class LengthScaleAccessor:
-    """The package's functions as methods of a DataArray, Dataset or DataTree."""
+    """The ``.lscale`` of a DataArray, Dataset or DataTree.
+
+    ``data.lscale.gaussian("member")`` is ``xlscale.gaussian(data, "member")``, and so for the rest.
+    """
 
     def __init__(self, data: xr.DataArray | xr.Dataset | xr.DataTree) -> None:
         self._data = data
 
-    def __getattr__(self, name: str) -> Any:
-        function = sys.modules["xlscale"].__getattr__(name)
-        return functools.partial(function, self._data)
+    def __repr__(self) -> str:
+        methods = ", ".join(name for name in vars(type(self)) if not name.startswith("_"))
+        return f"<.lscale of a {type(self._data).__name__}: {methods}>"
+
+    gaussian = _method(scales.gaussian)
+    parabola = _method(scales.parabola)
+    soar = _method(scales.soar)
+    from_model = _method(scales.from_model)
+    belo_pereira_berre = _method(scales.belo_pereira_berre)
+    daley = _method(scales.daley)
+    tensor = _method(scales.tensor)
+    interval = _method(scales.interval)
+    asymmetry = _method(scales.asymmetry)
+    correlation = _method(scales.correlation)
+    correlation_with = _method(scales.correlation_with)
+    spread = _method(scales.spread)
+    spectrum = _method(scales.spectrum)
+    moments = _method(scales.moments)
+
+    variogram = _method(variograms.variogram)
+    variogram_map = _method(variograms.variogram_map)
+    fit = _method(variograms.fit)
+    evaluate = _method(variograms.evaluate)
+
+    metric_tensor = _method(tensors.metric_tensor)
+    diffusion_tensor = _method(tensors.diffusion_tensor)
+    covariance_operator = _method(diffusion.covariance_operator)
+    simulate = _method(diffusion.simulate)
+
+    unresolved = _method(results.unresolved)
+    convert = _method(conversions.convert)
+    plot = _method(plots.plot)
 
 
 xr.register_dataarray_accessor("lscale")(LengthScaleAccessor)

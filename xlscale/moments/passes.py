@@ -65,7 +65,7 @@ def _reduce_in_memory(values: NDArray[Any], valid: Any, reduction: Reduction) ->
     return result
 
 
-def _in_turn(function: Callable[[Any], None], items: Iterable[Any]) -> list[None]:
+def _in_turn(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     return [function(item) for item in items]
 
 

@@ -5,6 +5,7 @@ variable. One of the `formulae` then turns each plane of correlations into lengt
 """
 
 from xlscale.scales.ellipses import tensor
+from xlscale.scales.interval import interval
 from xlscale.scales.lengths import (
     belo_pereira_berre,
     daley,
@@ -16,6 +17,7 @@ from xlscale.scales.lengths import (
 from xlscale.scales.merging import merge_moments
 from xlscale.scales.one_point import correlation_with
 from xlscale.scales.saving import moments
+from xlscale.scales.spectrum import spectrum
 from xlscale.scales.statistics import asymmetry, correlation, spread
 
 __all__ = [
@@ -26,10 +28,12 @@ __all__ = [
     "daley",
     "from_model",
     "gaussian",
+    "interval",
     "merge_moments",
     "moments",
     "parabola",
     "soar",
+    "spectrum",
     "spread",
     "tensor",
 ]

@@ -40,7 +40,7 @@ class EllipseFit:
         mesh, lag = source.mesh, source.options.lag
         if source.scattered:
             table = source.neighbours()
-            east, north = mesh.neighbour_displacement()
+            east, north = mesh.neighbour_displacement(table)
             terms = np.array([(k, 0, 0) for k in range(len(table))])
             links = tuple((0, k) for k in range(len(table)))
             return cls(links, terms, east[:, None].copy(), north[:, None].copy(), 0)

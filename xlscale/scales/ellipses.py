@@ -13,8 +13,9 @@ from xlscale.models import MODELS
 from xlscale.scales.bands import Band
 from xlscale.scales.directions import grid_axes
 from xlscale.scales.dispatch import Data, apply
-from xlscale.scales.formulae import Estimates, Formula, ModelFormula, difference_formula
-from xlscale.scales.maps import indefinite, link_settings, provenance
+from xlscale.scales.estimates import Estimates, indefinite
+from xlscale.scales.formulae import Formula, ModelFormula, difference_formula
+from xlscale.scales.maps import link_settings, provenance
 from xlscale.scales.options import LinkKeywords, Options, shared_keywords
 from xlscale.scales.sources import LAYER, Source
 from xlscale.tensors import axes_from_metric, describe

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from xlscale.arrays import UNRESOLVED, Array, is_unresolved
+from xlscale.arrays import Array
 from xlscale.errors import XlscaleError
 from xlscale.grids import Mesh
 from xlscale.models import MODELS, Model
@@ -19,22 +19,10 @@ from xlscale.scales.differences import Difference, DifferenceMetric, Kind
 from xlscale.scales.directions import Axis, grid_axes
 from xlscale.scales.dispatch import RADIUS
 from xlscale.scales.ellipse_fit import EllipseFit
-from xlscale.scales.noise import debias_metric, filter_links, filter_metrics
+from xlscale.scales.estimates import Estimates, OnBand, length_from
+from xlscale.scales.noise import filter_links, filter_metrics
 from xlscale.scales.sides import link_lengths, on_side
 from xlscale.scales.sources import LAYER, Finish, Source
-
-OnBand: TypeAlias = Callable[[Band], Array]
-
-
-class Estimates:
-    """What a formula makes of one plane, ready to be evaluated band by band."""
-
-    def __init__(self, plane: Correlations) -> None:
-        self.plane = plane
-        self.lengths: dict[str, OnBand] = {}
-        self.metric: OnBand
-        self.radius = np.nan
-
 
 Write: TypeAlias = Callable[[Estimates, Band, Array], None]
 
@@ -53,7 +41,7 @@ class Formula(ABC):
         self.shape, self.scattered = source.shape, source.scattered
         self.wants_lengths = bool(axes)
         self.links: list[Link] = []
-        self.margin = options.lag, 0
+        self.lag, self.margin = options.lag, (options.lag, 0)
         # A filter pools the axes, and a direction must not depend on which others were asked for.
         self.axes = grid_axes(source) if self.noise.filters and not self.scattered else list(axes)
         if metric and self.side != "both":
@@ -129,17 +117,11 @@ class Formula(ABC):
         plane = estimates.plane
         if self.noise.filters and not filtered:
             star = self._filtered(lambda *where: _to_star(raw(*where)), 4, estimates)
-            estimates.metric = lambda band: _from_star(band.own(star))
-        elif self.noise.debias and not filtered:
-            spacing = self.mesh.spacing()
-
-            def debiased(band: Band) -> Array:
-                xx, xy, yy = raw(plane, band)
-                return np.stack(debias_metric(xx, xy, yy, band.own(plane.dof), spacing))
-
-            estimates.metric = debiased
+            estimates.fitted = lambda band: _from_star(band.own(star))
         else:
-            estimates.metric = functools.partial(raw, plane)
+            estimates.fitted = functools.partial(raw, plane)
+            if self.noise.debias and not filtered:
+                estimates.debias_at = self.mesh.spacing() * self.lag
 
 
 def _to_star(metric: Array) -> Array:
@@ -151,14 +133,6 @@ def _to_star(metric: Array) -> Array:
 def _from_star(star: Array) -> Array:
     mean, stretch = star.mean(axis=0), (star[0] - star[2]) / 2
     return np.stack([mean + stretch, (star[1] - star[3]) / 2, mean - stretch])
-
-
-def length_from(inverse_square: Array) -> Array:
-    """L from L⁻². What is not positive is unresolved."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        length = 1 / np.sqrt(inverse_square)
-    np.copyto(length, UNRESOLVED, where=(inverse_square <= 0) | is_unresolved(inverse_square))
-    return length
 
 
 class ModelFormula(Formula):
@@ -233,7 +207,7 @@ class DifferenceFormula(CurvatureFormula):
         self.differences = {
             axis.name: Difference.of(axis, kind, self.side, self.periodic) for axis in self.axes
         }
-        self.margin = 2 * source.options.lag, 2 * source.options.lag
+        self.margin = 2 * self.lag, 2 * self.lag
         self.links = [link for item in self.differences.values() for link in item.links]
         if metric:
             x, y = grid_axes(source)

@@ -7,15 +7,6 @@ from typing import Any, Unpack, overload
 
 import numpy as np
 import xarray as xr
-from xlscale.scales.bands import Band, Padded
-from xlscale.scales.directions import Axis, Bearing, label_directions, resolve
-from xlscale.scales.dispatch import Data, apply
-from xlscale.scales.ellipse_fit import EllipseFit
-from xlscale.scales.formulae import Estimates, ModelFormula
-from xlscale.scales.maps import length_toward, length_units, link_settings, provenance
-from xlscale.scales.options import MapKeywords, Options, Side, shared_keywords
-from xlscale.scales.sides import link_dof, link_lengths, on_side, one_side
-from xlscale.scales.sources import LAYER, Source
 
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError, positive
@@ -23,6 +14,16 @@ from xlscale.models import Model, ModelLike, daley_model
 from xlscale.moments import Correlations
 from xlscale.sampling.bounds import confidence_bounds
 from xlscale.sampling.planning import fraction
+from xlscale.scales.bands import Band, Padded
+from xlscale.scales.directions import Axis, Bearing, label_directions, resolve
+from xlscale.scales.dispatch import Data, apply
+from xlscale.scales.ellipse_fit import EllipseFit
+from xlscale.scales.estimates import Estimates, length_toward
+from xlscale.scales.formulae import ModelFormula
+from xlscale.scales.maps import length_units, link_settings, provenance
+from xlscale.scales.options import MapKeywords, Options, Side, shared_keywords
+from xlscale.scales.sides import link_dof, link_lengths, on_side, one_side
+from xlscale.scales.sources import LAYER, Source
 
 _LONG_NAMES = {
     "lower": "lower confidence bound of the length scale",
@@ -183,7 +184,7 @@ class _Bounds:
                 lower, upper = self._along(direction, plane, band)
             else:
                 assert self.fit is not None
-                length = length_toward(estimates.metric(band), direction)
+                length = estimates.toward(band, [direction])[direction]
                 raw = length_toward(self.fit.metric(plane, band, self.model), direction)
                 lower, upper = self._invert(raw, self.spacing, band.own(plane.dof), True)
             # The bounds allow for the bias already, but a narrow interval may miss the estimate.

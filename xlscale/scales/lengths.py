@@ -4,8 +4,6 @@ import functools
 from collections.abc import Hashable
 from typing import Any, Literal, TypeVar, Unpack
 
-import xarray as xr
-
 from xlscale.errors import choose
 from xlscale.models import MODELS, Model, ModelLike, daley_model
 from xlscale.scales.differences import Kind
@@ -15,7 +13,7 @@ from xlscale.scales.maps import length_map
 from xlscale.scales.options import MapKeywords, Options, shared_keywords
 from xlscale.scales.spectral_formula import SpectralFormula
 
-Like = TypeVar("Like", xr.DataArray, xr.Dataset, xr.DataTree)
+Like = TypeVar("Like", bound=Data)
 
 _DERIVATIVES: dict[str, Any] = {"grid": difference_formula, "spectral": SpectralFormula}
 

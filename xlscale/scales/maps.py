@@ -7,12 +7,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xlscale.arrays import UNRESOLVED, Array, Bools, is_unresolved
+from xlscale.arrays import Array
 from xlscale.results import attributes
 from xlscale.scales.bands import Band
 from xlscale.scales.directions import Axis, Bearing, label_directions, resolve
 from xlscale.scales.dispatch import RADIUS
-from xlscale.scales.formulae import Estimates, Formula, length_from
+from xlscale.scales.estimates import Estimates
+from xlscale.scales.formulae import Formula
 from xlscale.scales.sources import Source
 
 MakeFormula: TypeAlias = Callable[[Source, Sequence[Axis], bool], Formula]
@@ -49,12 +50,6 @@ def named(
     return result
 
 
-def indefinite(metric: Array) -> Bools:
-    """Where a metric was fitted but is no ellipse, or rests on an unresolved link."""
-    xx, xy, yy = metric
-    return (xx <= 0) | (xx * yy <= xy * xy) | is_unresolved(xx) | is_unresolved(yy)
-
-
 def length_map(source: Source, make_formula: MakeFormula, **settings: object) -> xr.DataArray:
     """The lengths of one variable, in each direction asked for."""
     directions = resolve(source)
@@ -78,22 +73,7 @@ def length_map(source: Source, make_formula: MakeFormula, **settings: object) ->
 def _write_lengths(
     wanted: list[str | Bearing], scale: float, estimates: Estimates, band: Band, out: Array
 ) -> None:
-    metric = None
-    for direction, target in zip(wanted, out, strict=False):
-        if isinstance(direction, str):
-            length = estimates.lengths[direction](band)
-        else:
-            metric = estimates.metric(band) if metric is None else metric
-            length = length_toward(metric, direction)
+    fitted = estimates.toward(band, [item for item in wanted if isinstance(item, Bearing)])
+    for item, target in zip(wanted, out, strict=False):
+        length = estimates.lengths[item](band) if isinstance(item, str) else fitted[item]
         np.multiply(length, scale, out=target)
-
-
-def length_toward(metric: Array, bearing: Bearing) -> Array:
-    xx, xy, yy = metric
-    if bearing.angle is None:
-        length = length_from((xx + yy) / 2)
-    else:
-        cos, sin = np.cos(np.radians(bearing.angle)), np.sin(np.radians(bearing.angle))
-        length = length_from(cos * cos * xx + 2 * cos * sin * xy + sin * sin * yy)
-    np.copyto(length, UNRESOLVED, where=indefinite(metric))
-    return length

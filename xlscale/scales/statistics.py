@@ -13,7 +13,8 @@ from xlscale.moments import Correlations
 from xlscale.scales.bands import Band
 from xlscale.scales.directions import Axis, label_directions, only_axes
 from xlscale.scales.dispatch import apply
-from xlscale.scales.formulae import Estimates, ModelFormula
+from xlscale.scales.estimates import Estimates
+from xlscale.scales.formulae import ModelFormula
 from xlscale.scales.lengths import Like
 from xlscale.scales.maps import link_settings, named
 from xlscale.scales.noise import Noise, debias_correlations
