@@ -183,7 +183,7 @@ def test_options_that_cannot_work_are_refused(run, ensemble, line, message):
 
 def test_variogram_prints_and_writes_the_librarys_fits(run):
     options = "--var zeta,ubar --over ocean_time --anomaly ocean_time --detrend none --max-lag 35"
-    output = run(f"variogram {ROMS} {options} --fit spherical --nugget 0 -o a.nc --plot a.png")
+    output = run(f"variogram {ROMS} {options} --weights pairs --nugget 0 -o a.nc --plot a.png")
     curves = (
         xr.load_dataset(SAMPLES / "roms_run.nc")
         .lscale.variogram(
@@ -191,7 +191,7 @@ def test_variogram_prints_and_writes_the_librarys_fits(run):
         )["zeta"]
         .to_dataset()
     )
-    fit, written = curves.lscale.fit("spherical", nugget=0), xr.load_dataset("a.nc")
+    fit, written = curves.lscale.fit(weights="pairs", nugget=0), xr.load_dataset("a.nc")
     np.testing.assert_allclose(written.zeta_semivariance_x, curves.semivariance, atol=1e-12)
     assert float(written.zeta_range_x) == pytest.approx(float(fit["range"]))
     assert float(row(output, "zeta")[2]) == pytest.approx(float(fit["range"]), rel=5e-3)

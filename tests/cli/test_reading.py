@@ -233,6 +233,7 @@ def test_a_file_without_coordinates_takes_a_stated_spacing(run, members):
 
 def test_a_large_field_has_one_level_in_each_chunk(members, monkeypatch):
     monkeypatch.setattr(inputs, "_CHUNK_BYTES", 3 * 13 * 36 * 4)
+    monkeypatch.setattr(inputs, "_LEVELS_BYTES", 1000)
     chunked = inputs._chunked(members.t.variable, Path("ens.nc"), ["lat", "lon"], [])
     largest = {dim: max(sizes) for dim, sizes in chunked.chunksizes.items()}
     assert largest == {"member": 3, "time": 1, "level": 1, "lat": 13, "lon": 36}

@@ -13,6 +13,7 @@ __all__ = ["main"]
 
 
 @click.group(
+    "xlscale",
     cls=Program,
     commands=[info, map_command, variogram, export],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

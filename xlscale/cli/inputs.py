@@ -22,7 +22,9 @@ from xlscale.grids.errors import MovingGridError
 from xlscale.grids.names import is_ensemble
 from xlscale.splitting import Result
 
+# Samples are joined up to the first size. Levels are joined only while they are tiny.
 _CHUNK_BYTES = 16 * 2**20
+_LEVELS_BYTES = 2**20
 
 
 class NoFieldsError(XlscaleError):
@@ -214,8 +216,10 @@ def _chunked(
         dim: size if dim in horizontal else max(1, min(size, stored.get(dim, 1)))
         for dim, size in variable.sizes.items()
     }
-    for dim in sorted(variable.dims, key=lambda d: not (d in samples or is_ensemble(d))):
-        room = _CHUNK_BYTES // max(1, variable.dtype.itemsize * math.prod(chunks.values()))
+    sampled = [dim for dim in variable.dims if dim in samples or is_ensemble(dim)]
+    for dim in dict.fromkeys([*sampled, *variable.dims]):
+        limit = _CHUNK_BYTES if dim in sampled else _LEVELS_BYTES
+        room = limit // max(1, variable.dtype.itemsize * math.prod(chunks.values()))
         chunks[dim] = min(chunks[dim] * max(1, room), variable.sizes[dim])
     lazy = dask.array.map_blocks(
         _Stored(variable, path).read,

@@ -75,6 +75,11 @@ def map_command(
     method = method or "gaussian"
     if method == "correlation_with" and values["point"] is None:
         raise XlscaleError("--method correlation_with needs a place, as in --point -20,55.")
+    if method != "interval" and values["level"] is not None:
+        raise XlscaleError(
+            "--level is the confidence level of --method interval. "
+            "Select a vertical level with --sel DIM=VALUE."
+        )
     with executor(workers, scheduler):
         data, grid = _samples_or_sums(request, values)
         lazy = methods.estimate(method, data, grid, values)
@@ -98,7 +103,7 @@ def _layout(
 ) -> xr.Dataset | xr.DataTree:
     if method == "moments":
         # Sums keep the library's layout, as they are for reading back and not for viewing.
-        return collect({**results})
+        return collect(dict(results.items()))
     flat = flatten(results)
     return with_projections(flat, source) if isinstance(source, xr.Dataset) else flat
 

@@ -19,7 +19,7 @@ from xlscale.splitting import Result
 _PANELS = 8
 _DPI = 200
 # Dimensions that a picture always shows whole.
-_OWN_DIMS = ("direction", "lag", "lag_x", "lag_y", "wavenumber")
+_OWN_DIMS = ("direction", "lag", "lag_x", "lag_y")
 
 
 def draw(
@@ -83,7 +83,11 @@ def _main(result: Result) -> xr.DataArray:
 
 def _own(result: Result, grid: GridLike, curves: bool) -> tuple[set[Hashable], int]:
     """The dimensions that need no selection, and the panels that they take."""
+    from xlscale.plots import spectra
+
     own: set[Hashable] = set(_OWN_DIMS)
+    if "wavenumber" in result.dims:
+        return set(spectra.drawn_dims(_main(result))), 1
     if own.intersection(result.dims) - {"direction"}:
         return own, 1
     try:

@@ -48,22 +48,24 @@ class _Row(NamedTuple):
 
     label: str
     units: str
-    values: Array
+    median: float
+    ends: tuple[float, float]
     cells: float
     unresolved: float
 
     @classmethod
     def of(cls, key: str, array: xr.DataArray, grid: GridLike) -> "_Row":
-        finite = array.values[np.isfinite(array.values)]
-        lost = int(is_unresolved(array.values).sum())
-        label, units = key.replace("_length_scale", ""), array.attrs.get("units", "")
-        share = lost / max(1, lost + finite.size)
-        return cls(label, units, finite, _median(_in_cells(array, grid)), share)
+        values = array.values.ravel()
+        lost = int(is_unresolved(values).sum())
+        label = key.replace("_length_scale", "") if COMPONENT in array.attrs else key
+        units = array.attrs.get("units", "")
+        share = lost / max(1, lost + int(np.isfinite(values).sum()))
+        ends = np.fmin.reduce(values), np.fmax.reduce(values)
+        return cls(label, units, _median(values), ends, _median(_in_cells(array, grid)), share)
 
     def text(self) -> list[str]:
-        values = self.values
-        ends = f"{_figure(values.min())} to {_figure(values.max())}" if values.size else "-"
-        figures = [_figure(_median(values)), ends, _figure(self.cells), f"{self.unresolved:.1%}"]
+        ends = "-" if np.isnan(self.median) else " to ".join(map(_figure, self.ends))
+        figures = [_figure(self.median), ends, _figure(self.cells), f"{self.unresolved:.1%}"]
         return [self.label, self.units, *figures]
 
 
@@ -86,7 +88,7 @@ def of_maps(results: Mapping[str, Result], grid: GridLike, freedom: int | None =
 
 def _median(values: Array) -> float:
     finite = values[np.isfinite(values)]
-    return float(np.median(finite)) if finite.size else np.nan
+    return float(np.median(finite, overwrite_input=True)) if finite.size else np.nan
 
 
 def _in_cells(length: xr.DataArray, grid: GridLike) -> Array:
@@ -107,13 +109,13 @@ def _in_cells(length: xr.DataArray, grid: GridLike) -> Array:
         ahead = mesh.distance(dj, di) + shift(np.zeros(mesh.shape), dj, di, mesh.periodic)
         spacing = np.fmax(ahead, shift(ahead, -dj, -di, mesh.periodic))
     values = mesh.arrange(length).transpose(..., *mesh.dims).values
-    return km * values.reshape(-1, *mesh.shape) / spacing
+    return values.reshape(-1, *mesh.shape) * (km / spacing)
 
 
 def _about_the_maps(rows: Sequence[_Row]) -> Iterator[str]:
     coarse = [row.label for row in rows if row.cells < _LEAST_CELLS]
     lost = [r.label for r in rows if r.unresolved > _MOST_UNRESOLVED and r.label not in coarse]
-    empty = [row.label for row in rows if not row.values.size and not row.unresolved]
+    empty = [row.label for row in rows if np.isnan(row.median) and not row.unresolved]
     if coarse:
         yield (
             f"the grid is too coarse for {', '.join(coarse)}: L is under one cell, so neighbours "

@@ -1,8 +1,9 @@
 """Variance spectra, on logarithmic axes."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from xlscale.plots.labels import quantity, selection, set_title, wrapped
@@ -11,33 +12,38 @@ from xlscale.plots.panels import AxesLike, facets, make_groups
 _MOST_NAMED = 8
 
 
+def drawn_dims(spectrum: xr.DataArray) -> list[Hashable]:
+    """What one panel shows: the wavenumbers, and the longest other dimension as its curves."""
+    others = [dim for dim in spectrum.dims if dim != "wavenumber"]
+    return ["wavenumber", *sorted(others, key=lambda dim: -spectrum.sizes[dim])[:1]]
+
+
 def draw_spectra(spectra: Mapping[str, xr.DataArray], ax: AxesLike) -> Figure:
-    """One curve for each entry of the longest other dimension, such as the members or levels."""
-    owns = [
-        [
-            "wavenumber",
-            *sorted(set(s.dims) - {"wavenumber"}, key=lambda d: (s.sizes[d], str(d)))[-1:],
-        ]
-        for s in spectra.values()
-    ]
-    groups = [facets(s, own, name) for (name, s), own in zip(spectra.items(), owns, strict=True)]
+    """One panel for each variable and facet."""
+    groups = [facets(spectrum, drawn_dims(spectrum), name) for name, spectrum in spectra.items()]
     figure, axes = make_groups(groups, ax, (5.4, 3.8))
-    for spectrum, own, group, row in zip(spectra.values(), owns, groups, axes, strict=True):
-        # The mean, at wavenumber 0, and rounding errors have no place on these axes.
-        shown = spectrum.compute().isel(wavenumber=spectrum["wavenumber"].values > 0)
-        shown = shown.where(shown > 1e-14 * shown.max())
+    for lazy, group, row in zip(spectra.values(), groups, axes, strict=True):
+        # The mean, at wavenumber 0, has no place on these axes.
+        spectrum = lazy.compute().isel(wavenumber=lazy["wavenumber"].values > 0)
         for facet, panel in zip(group, row, strict=True):
-            curves = shown.isel(facet.index).transpose(*own)
-            count = curves.size // curves.sizes["wavenumber"]
-            if 1 < count <= _MOST_NAMED:
-                labelled = curves.assign_coords({own[1]: curves[own[1]]})
-                names = [selection(labelled.isel({own[1]: i}), own[1:]) for i in range(count)]
-                panel.legend(panel.plot(curves["wavenumber"], curves), names, fontsize="small")
-            else:
-                panel.plot(curves["wavenumber"], curves, color="C0", alpha=max(count**-0.5, 0.15))
-            panel.set(xscale="log", yscale="log" if curves.notnull().any() else "linear")
-            panel.set_xlabel(quantity(spectrum["wavenumber"]))
-            panel.set_ylabel(wrapped(quantity(spectrum), 36))
-            panel.grid(alpha=0.3)
+            _draw(panel, spectrum.isel(facet.index).transpose(*drawn_dims(lazy)))
             set_title(panel, facet.title)
     return figure
+
+
+def _draw(ax: Axes, curves: xr.DataArray) -> None:
+    count = curves.size // curves.sizes["wavenumber"]
+    if 1 < count <= _MOST_NAMED:
+        dim = curves.dims[1]
+        labelled = curves.assign_coords({dim: curves[dim]})
+        names = [selection(labelled.isel({dim: i}), [dim]) for i in range(count)]
+        ax.legend(ax.plot(curves["wavenumber"], curves), names, fontsize="small")
+    else:
+        ax.plot(curves["wavenumber"], curves, color="C0", alpha=max(count**-0.5, 0.15))
+    ax.set_xscale("log")
+    if (peak := float(curves.fillna(0).max())) > 0:
+        ax.set_yscale("log")
+        # Anything lower is rounding.
+        ax.set_ylim(max(ax.get_ylim()[0], 1e-14 * peak), 3 * peak)
+    ax.set(xlabel=quantity(curves["wavenumber"]), ylabel=wrapped(quantity(curves), 36))
+    ax.grid(alpha=0.3)
