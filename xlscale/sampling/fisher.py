@@ -16,7 +16,8 @@ LARGEST_Z = 14.0
 def fisher_z(rho: ArrayLike) -> Array:
     """Fisher's z, kept finite at ρ = ±1 and beyond."""
     limit = math.tanh(LARGEST_Z + 1)
-    return np.arctanh(np.clip(rho, -limit, limit))
+    z = np.asarray(np.clip(rho, -limit, limit), dtype=float)
+    return np.arctanh(z, out=z)
 
 
 def log_ratio(z: ArrayLike, model: Model) -> Array:

@@ -19,11 +19,13 @@ from xlscale.sampling.bias import fitted_log_bias, unbiased_correlations
 from xlscale.sampling.fisher import fisher_z, log_ratio, z_bias
 
 # Neighbours that are uncorrelated even on average get the length that gives this correlation.
-WEAKEST = 0.01
+_WEAKEST = 0.01
+_STRONGEST_Z = 13.5
 
 _CURVE_STEP = 1 / 128
 _CURVE_END = 8.0
 _ROUNDS = 2
+_SETTLED = 0.02  # A step in ln L that leaves an error of about its square.
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Curve:
     @classmethod
     def of(cls, model: Model) -> "Curve":
         """The curve of a model."""
-        ratios = log_ratio(fisher_z(np.linspace(WEAKEST, 0.51, 11)), model)
+        ratios = log_ratio(fisher_z(np.linspace(_WEAKEST, 0.51, 11)), model)
         start = float(np.nanmin(ratios))
         lengths = np.exp(np.arange(start, max(_CURVE_END, start + 1), _CURVE_STEP))
         z = fisher_z(model.correlation(1.0, lengths))
@@ -45,12 +47,15 @@ class Curve:
 
     def log_ratio(self, z: Array) -> Array:
         """ln(L/δ) at each z, held within what the model resolves."""
-        return log_ratio(np.clip(z, self.z[0], 13.0), self.model)
+        return log_ratio(np.clip(z, self.z[0], _STRONGEST_Z), self.model)
 
     def correlation(self, ratio: Array) -> Array:
         """ρ at each ln(L/δ), held within what the model resolves."""
-        rho = self.model.correlation(1.0, np.exp(np.maximum(ratio, self.start)))
-        return np.minimum(rho, 1 - 2 * RESOLUTION)
+        return self.resolved(self.model.correlation(1.0, np.exp(np.maximum(ratio, self.start))))
+
+    def resolved(self, rho: Array) -> Array:
+        """The nearest correlations that the model gives a length for."""
+        return np.clip(rho, math.tanh(self.z[0]), math.tanh(_STRONGEST_Z))
 
 
 @dataclass(frozen=True)
@@ -70,8 +75,8 @@ class Evidence:
     def of_links(
         cls, rho: Array, dof: Array, distance: Array, area: Array, curve: Curve, debias: bool
     ) -> "Evidence":
-        """From sample correlations. One of ±1 comes from degenerate samples, and has no weight."""
-        usable = np.abs(rho) <= 1 - RESOLUTION
+        """From sample correlations."""
+        usable = informative(rho, distance)
         dof = usable_dof(dof, usable)
         z = fisher_z(rho)
         if debias:
@@ -118,6 +123,11 @@ class Evidence:
         return float(z if self.curve is None else self.curve.log_ratio(z) + spacing)
 
 
+def informative(rho: Array, distance: Array) -> Bools:
+    """Where a link says something of a length. A correlation of ±1 comes from degenerate samples."""
+    return (rho <= 1 - RESOLUTION) & (rho >= RESOLUTION - 1) & (distance > 0)
+
+
 def usable_dof(dof: Array, usable: Bools) -> Array:
     """The degrees of freedom, at least 2, as one number if the usable points share it."""
     first = dof.flat[np.argmax(usable)]
@@ -127,17 +137,22 @@ def usable_dof(dof: Array, usable: Bools) -> Array:
 
 def smooth_correlation(evidence: Evidence, curve: Curve, average: Average) -> Array:
     """The correlations of the smooth ln L whose z best fits the observed z round each point."""
-    mean_z = average(evidence.z, evidence.weight)
     spacing = evidence.log_spacing
     if not np.fmax.reduce(spacing, None) - np.fmin.reduce(spacing, None) > 0.01:
-        return np.tanh(np.maximum(mean_z, curve.z[0]))
-    spacings = np.ascontiguousarray(np.broadcast_to(spacing, mean_z.shape))
-    log_length = curve.log_ratio(mean_z) + average(spacings, evidence.weight)
+        z = average(evidence.z, evidence.weight)
+        return curve.resolved(np.tanh(z, out=z))
+    # Where the grid resolves L, z + ln δ does not depend on δ, so this first guess is close.
+    z = average(evidence.z + spacing, evidence.weight)
+    z -= spacing
+    log_length = curve.log_ratio(z)
+    log_length += spacing
     for _ in range(_ROUNDS):
-        # A step is bounded, since z is far from straight where the grid barely resolves L.
         change = average(*evidence.implied(log_length))
         change -= log_length
+        # A step is bounded, since z is far from straight where the grid barely resolves L.
         log_length += np.clip(change, -1, 1, out=change)
+        if not (np.abs(change, out=change) > _SETTLED).any():
+            break
     return curve.correlation(log_length - spacing)
 
 

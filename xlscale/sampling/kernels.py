@@ -2,15 +2,18 @@
 
 import math
 
+import numpy as np
+
 from xlscale.arrays import Array, Ints
 from xlscale.jit import kernel
 
 
 @kernel
-def _cell(place: float, count: int) -> tuple[int, int, float]:
+def _cell(place: float, count: int) -> tuple[np.uintp, np.uintp, float]:
     """The two nodes round a fractional index, and the share of the second."""
     first = min(int(place), count - 1)
-    return first, first + 1 if first + 1 < count else 0, place - first
+    # Unsigned indices spare every access its check for a negative one.
+    return np.uintp(first), np.uintp(first + 1 if first + 1 < count else 0), place - first
 
 
 @kernel

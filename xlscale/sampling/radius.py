@@ -7,11 +7,11 @@ two halves of the samples can: they share the truth and none of the noise.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xlscale.arrays import Array
+from xlscale.arrays import Array, Bools, Ints
 from xlscale.sampling.average import Average, local_average
 from xlscale.sampling.fitting import Evidence
 from xlscale.sampling.sites import BLOCK, Sites, block_sums
@@ -21,6 +21,9 @@ from xlscale.threads import spread_over
 _RATIO = math.sqrt(BLOCK)
 _LOWEST_RUNG = -2
 _FEW_POINTS = 20_000
+# Narrow radii are compared on this many strips of a large grid. The rows of a strip's margin are
+# averaged over, but not scored.
+_STRIPS, _STRIP_ROWS, _MARGIN = 6, 20, 3
 # Where the halves cannot tell, the radius is this many length scales.
 _BLIND_RADIUS = 3.0
 
@@ -32,6 +35,7 @@ class _Halves:
     mean: Array
     noise: Array
     weight: Array
+    scored: Bools | bool = True
 
     @classmethod
     def of(cls, whole: Evidence, first: Evidence, second: Evidence) -> "_Halves":
@@ -39,7 +43,16 @@ class _Halves:
         typical = whole.typical()
         about = np.full(whole.z.shape, typical)
         (a, weight_a), (b, weight_b) = first.implied(about), second.implied(about)
-        return cls((a + b) / 2 - typical, (a - b) / 2, np.minimum(weight_a, weight_b))
+        noise = np.subtract(a, b, out=about)
+        noise /= 2
+        mean = b + noise
+        mean -= typical
+        return cls(mean, noise, np.minimum(weight_a, weight_b))
+
+    def strips(self, rows: Ints) -> "_Halves":
+        inner = np.pad(np.ones(_STRIP_ROWS - 2 * _MARGIN, bool), _MARGIN)
+        scored = np.tile(inner, _STRIPS)[:, None]
+        return _Halves(self.mean[rows], self.noise[rows], self.weight[rows], scored)
 
     def coarsened(self) -> "_Halves":
         weight = block_sums(self.weight)
@@ -60,7 +73,7 @@ class _Halves:
         shared = average(self.noise, self.weight)
         shared *= self.noise
         misfit += 2 * shared
-        return float(np.sum(misfit * self.weight, where=self.weight > 0))
+        return float(np.sum(misfit * self.weight, where=(self.weight > 0) & self.scored))
 
 
 def choose_radius(sites: Sites, evidence: Sequence[tuple[Evidence, Evidence, Evidence]]) -> float:
@@ -69,6 +82,7 @@ def choose_radius(sites: Sites, evidence: Sequence[tuple[Evidence, Evidence, Evi
     Wide radii are compared on blocks of points, and the search goes to finer blocks only while
     the narrowest radius is the best.
     """
+    evidence = [three for three in evidence if three[0].weight.any()]
     halves = spread_over(lambda three: _Halves.of(*three), evidence)
     halves = [pair for pair in halves if pair.weight.any()]
     if not halves:
@@ -81,7 +95,8 @@ def choose_radius(sites: Sites, evidence: Sequence[tuple[Evidence, Evidence, Evi
 
     highest = max(1, int(math.log(max(sites.extent / sites.spacing / 2, 1), _RATIO)))
     best = highest
-    for depth, (level, parts) in reversed(list(enumerate(pyramid))):
+    for depth in reversed(range(len(pyramid))):
+        level, parts = pyramid[depth] if depth == len(pyramid) - 1 else _thinned(*pyramid[depth])
         risk = functools.cache(functools.partial(_risk, level, parts, sites.spacing))
         lowest = 2 * depth if depth else _LOWEST_RUNG
         if depth == len(pyramid) - 1:
@@ -96,6 +111,22 @@ def choose_radius(sites: Sites, evidence: Sequence[tuple[Evidence, Evidence, Evi
 
 def _can_coarsen(sites: Sites, halves: list[_Halves]) -> bool:
     return min(sites.shape) >= 8 * BLOCK and np.count_nonzero(halves[0].weight) > _FEW_POINTS
+
+
+def _thinned(sites: Sites, halves: list[_Halves]) -> tuple[Sites, list[_Halves]]:
+    """Strips spread evenly over the weight of a large grid whose rows are lines of constant y."""
+    ny, nx = sites.shape
+    separable = sites.y.values.shape == (ny, 1) and sites.x.values.shape[0] == 1
+    if not separable or ny < 3 * _STRIPS * _STRIP_ROWS or ny * nx < 10 * _FEW_POINTS:
+        return sites, halves
+    below = np.cumsum(halves[0].weight.sum(axis=1))
+    middles = np.searchsorted(below, below[-1] * (np.arange(_STRIPS) + 0.5) / _STRIPS)
+    starts = np.clip(middles - _STRIP_ROWS // 2, 0, ny - _STRIP_ROWS)
+    if np.diff(starts).min() < _STRIP_ROWS:
+        return sites, halves
+    rows = (starts[:, None] + np.arange(_STRIP_ROWS)).ravel()
+    y = replace(sites.y, values=sites.y.values[rows])
+    return replace(sites, y=y, shape=(rows.size, nx)), [pair.strips(rows) for pair in halves]
 
 
 def _risk(sites: Sites, halves: list[_Halves], spacing: float, rung: int) -> float:

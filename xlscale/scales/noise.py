@@ -9,13 +9,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from xlscale.moments import Correlations
 
-from xlscale.arrays import Array, is_unresolved
+from xlscale.arrays import Array, Bools, is_unresolved
 from xlscale.errors import XlscaleError, positive, require
 from xlscale.grids import Mesh
-from xlscale.inversion import RESOLUTION
 from xlscale.models import Model
+from xlscale.moments import Correlations
 from xlscale.sampling.average import local_average
 from xlscale.sampling.bias import (
     FEWEST_DOF,
@@ -25,7 +24,14 @@ from xlscale.sampling.bias import (
     unbiased_lengths,
     unbiased_metric,
 )
-from xlscale.sampling.fitting import Curve, Evidence, domain_length, smooth_correlation, usable_dof
+from xlscale.sampling.fitting import (
+    Curve,
+    Evidence,
+    domain_length,
+    informative,
+    smooth_correlation,
+    usable_dof,
+)
 from xlscale.sampling.radius import choose_radius
 from xlscale.sampling.sites import Sites, survey
 from xlscale.sampling.wavelets import WaveletModel, has_wavelets, is_circle, population_correlation
@@ -114,23 +120,84 @@ def filter_links(
     plane: Correlations, mesh: Mesh, noise: Noise, model: Model
 ) -> tuple[Correlations, float]:
     """The plane with every link's correlation filtered, and the radius in km, if there is one."""
+    links = _Links(plane, mesh, [mesh.distance(*link) for link in plane.links], Curve.of(model))
     radius = math.nan
-    if not (np.abs(plane.rho) <= 1 - RESOLUTION).any():
-        return plane, noise.smooth if isinstance(noise.smooth, float) else radius
+    if not any(links.usable(index).any() for index in links.along_axes):
+        return plane, radius
     if noise.averages:
-        filtered, radius = _average_links(plane, mesh, noise, Curve.of(model))
-    elif noise.needs_samples:
-        filtered = _wavelet_links(plane, mesh, noise.debias, Curve.of(model))
+        filtered, radius = links.averaged(noise)
     else:
-        filtered = _spectral_links(plane, mesh, noise.debias, Curve.of(model))
+        filtered = (links.wavelet if noise.needs_samples else links.spectral)(noise.debias)
     rho = plane.rho.copy()
     for raw, new in zip(rho, filtered, strict=True):
-        np.copyto(raw, new, where=~np.isnan(raw + new))
+        np.copyto(raw, new, where=~(np.isnan(raw) | np.isnan(new)))
     return dataclasses.replace(plane, rho=rho), radius
 
 
-def _along_axes(plane: Correlations) -> list[int]:
-    return [index for index, link in enumerate(plane.links) if 0 in link]
+@dataclass(frozen=True)
+class _Links:
+    """The links of a plane. Each filter gives a correlation for every one of them."""
+
+    plane: Correlations
+    mesh: Mesh
+    distances: list[Array]
+    curve: Curve
+
+    @property
+    def along_axes(self) -> list[int]:
+        """The links that a filter learns from, so that a map and a tensor get the same one."""
+        return [index for index, link in enumerate(self.plane.links) if 0 in link]
+
+    def usable(self, index: int) -> Bools:
+        return informative(self.plane.rho[index], self.distances[index])
+
+    def averaged(self, noise: Noise) -> tuple[list[Array], float]:
+        sites, area = survey(self.mesh)
+
+        def evidence(part: Correlations, debias: bool, index: int) -> Evidence:
+            rho, dof = part.rho[index], part.pair_dof[index]
+            return Evidence.of_links(rho, dof, self.distances[index], area, self.curve, debias)
+
+        every, axes = range(len(self.distances)), self.along_axes
+        whole = spread_over(functools.partial(evidence, self.plane, noise.debias), every)
+        radius = _radius(
+            noise,
+            sites,
+            self.plane,
+            [whole[index] for index in axes],
+            lambda half: [evidence(half, True, index) for index in axes],
+        )
+        average = local_average(sites, radius)
+        return spread_over(lambda one: smooth_correlation(one, self.curve, average), whole), radius
+
+    def spectral(self, debias: bool) -> list[Array]:
+        fit, count = functools.partial(self._domain_length, debias=debias), len(self.distances)
+        if is_whole_sphere(self.mesh):  # There a diagonal in spectral space is isotropic as well.
+            lengths = [fit(self.along_axes)] * count
+        else:
+            lengths = spread_over(fit, [[index] for index in range(count)])
+        return [
+            self.curve.correlation(log_length - np.log(distance))
+            for log_length, distance in zip(lengths, self.distances, strict=True)
+        ]
+
+    def _domain_length(self, indices: list[int], debias: bool) -> float:
+        plane, (_, area) = self.plane, survey(self.mesh)
+
+        def pick(index: int) -> list[Array]:
+            usable = self.usable(index)
+            parts = plane.rho[index], plane.pair_dof[index], self.distances[index], area
+            return [np.broadcast_to(part, usable.shape)[usable] for part in parts]
+
+        rho, dof, distance, weight = map(np.concatenate, zip(*map(pick, indices), strict=True))
+        return domain_length(rho, dof, distance, weight, self.curve, debias) if rho.size else np.nan
+
+    def wavelet(self, debias: bool) -> list[Array]:
+        model = _wavelet_model(self.plane, self.mesh)
+        rho = np.array([model.correlation(link) for link in self.plane.links])
+        if debias:
+            rho = population_correlation(rho, float(self.plane.dof.max()))
+        return list(self.curve.resolved(rho))
 
 
 def _radius(
@@ -142,49 +209,9 @@ def _radius(
 ) -> float:
     if isinstance(noise.smooth, float):
         return noise.smooth
-    first, second = spread_over(of_half, plane.halves or ())
+    assert plane.halves is not None
+    first, second = spread_over(of_half, plane.halves)
     return choose_radius(sites, list(zip(whole, first, second, strict=True)))
-
-
-def _average_links(
-    plane: Correlations, mesh: Mesh, noise: Noise, curve: Curve
-) -> tuple[list[Array], float]:
-    (sites, area), axes = survey(mesh), _along_axes(plane)
-    distances = [mesh.distance(*link) for link in plane.links]
-
-    def evidence(part: Correlations, debias: bool, index: int) -> Evidence:
-        rho, dof = part.rho[index], part.pair_dof[index]
-        return Evidence.of_links(rho, dof, distances[index], area, curve, debias)
-
-    whole = spread_over(functools.partial(evidence, plane, noise.debias), range(len(plane.links)))
-    radius = _radius(
-        noise,
-        sites,
-        plane,
-        [whole[index] for index in axes],
-        lambda half: [evidence(half, True, index) for index in axes],
-    )
-    average = local_average(sites, radius)
-    return spread_over(lambda one: smooth_correlation(one, curve, average), whole), radius
-
-
-def _spectral_links(plane: Correlations, mesh: Mesh, debias: bool, curve: Curve) -> list[Array]:
-    (_, area), distances = survey(mesh), [mesh.distance(*link) for link in plane.links]
-
-    def log_length(indices: list[int]) -> float:
-        usable = np.abs(plane.rho[indices]) <= 1 - RESOLUTION
-        if not usable.any():
-            return math.nan
-        spacings = [np.broadcast_to(distances[index], mesh.shape) for index in indices]
-        parts = plane.rho[indices], plane.pair_dof[indices], spacings, area
-        rho, dof, distance, weight = (np.broadcast_to(part, usable.shape)[usable] for part in parts)
-        return domain_length(rho, dof, distance, weight, curve, debias)
-
-    if is_whole_sphere(mesh):  # There a diagonal in spectral space is isotropic as well.
-        lengths = [log_length(_along_axes(plane))] * len(distances)
-    else:
-        lengths = spread_over(log_length, [[index] for index in range(len(distances))])
-    return [curve.correlation(one - np.log(d)) for one, d in zip(lengths, distances, strict=True)]
 
 
 def _wavelet_model(plane: Correlations, mesh: Mesh) -> WaveletModel:
@@ -200,52 +227,53 @@ def _wavelet_model(plane: Correlations, mesh: Mesh) -> WaveletModel:
     return WaveletModel.fit(plane.samples[present] / np.sqrt(plane.variance), mesh)
 
 
-def _wavelet_links(plane: Correlations, mesh: Mesh, debias: bool, curve: Curve) -> list[Array]:
-    model = _wavelet_model(plane, mesh)
-    rho = np.array([model.correlation(link) for link in plane.links])
-    if debias:
-        rho = population_correlation(rho, float(plane.dof.max()))
-    return list(np.clip(rho, np.tanh(curve.z[0]), 1 - 2 * RESOLUTION))
-
-
 def filter_metrics(
     estimate: Callable[[Correlations], Array], plane: Correlations, mesh: Mesh, noise: Noise
 ) -> tuple[Array, float]:
-    """Filtered inverse squared lengths, and the radius in km, if there is one.
+    """Filtered or debiased inverse squared lengths, and the radius in km, if there is one.
 
     `estimate` gives the raw ones in km⁻², on (directions, ny, nx): NaN where they are absent,
     and `UNRESOLVED` or not above 0 where they are unresolved.
     """
-    raw, dof = estimate(plane), np.asarray(plane.dof, dtype=float)
-    radius = noise.smooth if isinstance(noise.smooth, float) else math.nan
+    raw, radius = estimate(plane), math.nan
     if not (raw > 0).any():
         return raw, radius
-    if not noise.filters:
-        return raw * resolved_bias(usable_dof(dof, dof > 0)) ** 2 if noise.debias else raw, radius
-
-    sites, area = survey(mesh)
     if noise.averages:
-        fitted = mesh.kind == "cloud"
-
-        def evidence(part: Correlations, metrics: Array, debias: bool) -> list[Evidence]:
-            return [Evidence.of_metric(one, part.dof, area, fitted, debias) for one in metrics]
-
-        whole = evidence(plane, raw, noise.debias)
-        radius = _radius(
-            noise, sites, plane, whole, lambda half: evidence(half, estimate(half), True)
-        )
-        average = local_average(sites, radius)
-        filtered = np.exp(-2 * np.array(spread_over(lambda one: average(one.z, one.weight), whole)))
+        new, radius = _average_metrics(raw, estimate, plane, mesh, noise)
+    elif noise.filters:
+        new = _model_metrics(raw, plane, mesh, noise)
     else:
-        # Both models are means of the metric, which is too large by (n - 1)/(n - 2) on average.
-        factor = 1 - noise.debias / (np.fmax(dof, FEWEST_DOF) - 1)
-        if noise.needs_samples:
-            filtered = _wavelet_model(plane, mesh).metric() * factor
-        else:
-            weight = np.isfinite(raw) * area * dof
-            over = None if is_whole_sphere(mesh) else (1, 2)
-            total = weight.sum(axis=over, keepdims=True)
-            top = np.nansum(weight * raw * factor, axis=over, keepdims=True)
-            filtered = top / np.where(total > 0, total, np.nan)
+        new = raw * resolved_bias(usable_dof(plane.dof, plane.dof > 0)) ** 2
     present = ~np.isnan(raw) | is_unresolved(raw)
-    return np.where(present & (filtered > 0), filtered, raw), radius
+    return np.where(present & (new > 0), new, raw), radius
+
+
+def _average_metrics(
+    raw: Array,
+    estimate: Callable[[Correlations], Array],
+    plane: Correlations,
+    mesh: Mesh,
+    noise: Noise,
+) -> tuple[Array, float]:
+    (sites, area), fitted = survey(mesh), mesh.kind == "cloud"
+
+    def evidence(part: Correlations, metrics: Array, debias: bool) -> list[Evidence]:
+        return [Evidence.of_metric(one, part.dof, area, fitted, debias) for one in metrics]
+
+    whole = evidence(plane, raw, noise.debias)
+    radius = _radius(noise, sites, plane, whole, lambda half: evidence(half, estimate(half), True))
+    average = local_average(sites, radius)
+    log_lengths = spread_over(lambda one: average(one.z, one.weight), whole)
+    return np.exp(-2 * np.array(log_lengths)), radius
+
+
+def _model_metrics(raw: Array, plane: Correlations, mesh: Mesh, noise: Noise) -> Array:
+    # Both models are means of the metric, which is too large by (n - 1)/(n - 2) on average.
+    factor = 1 - noise.debias / (np.fmax(plane.dof, FEWEST_DOF) - 1)
+    if noise.needs_samples:
+        return _wavelet_model(plane, mesh).metric() * factor
+    weight = np.where(np.isfinite(raw), survey(mesh)[1] * plane.dof, 0.0)
+    over = None if is_whole_sphere(mesh) else (1, 2)
+    total = weight.sum(axis=over, keepdims=True)
+    top = np.nansum(weight * raw * factor, axis=over, keepdims=True)
+    return top / np.where(total > 0, total, np.nan)
