@@ -75,7 +75,7 @@ def test_a_filtered_tensor_keeps_its_shape(like):
 @pytest.mark.parametrize("name", ["roms_norfjords_his.nc", "nemo_orca1_tos.nc"])
 def test_land_stays_missing_and_the_sea_is_filled_on_real_curvilinear_grids(real, name):
     ds = real(name)
-    like, length = (ds.zeta[0], 2.5) if "zeta" in ds else (ds.tos[0], 300)
+    like, length = (ds.zeta[0], 0.3) if "zeta" in ds else (ds.tos[0], 300)
     drawn = testbed.ensemble(like, length, members=20, grid=ds)
     raw, auto = (drawn.lscale.gaussian(grid=ds, smooth=smooth) for smooth in (None, "auto"))
     assert (auto.notnull() == (raw.notnull() | xlscale.unresolved(raw))).all()
@@ -168,7 +168,9 @@ def test_pooled_and_chunked_samples_give_the_same_filtered_map(smooth):
     lazy = members.chunk(member=2, trial=3, lon=100).lscale.gaussian(**options)
     assert lazy.chunks is not None
     xr.testing.assert_allclose(lazy.compute(), members.lscale.gaussian(**options))
-    assert lazy.mean() == pytest.approx(testbed.circle(stretching=2).length_scale.mean(), rel=0.25)
+    assert lazy.mean() == pytest.approx(
+        testbed.circle(stretching=2).length_scale.mean().item(), rel=0.25
+    )
 
 
 def test_spectral_on_the_circle_is_the_length_of_the_mean_correlation():
@@ -181,7 +183,7 @@ def test_spectral_on_the_circle_is_the_length_of_the_mean_correlation():
 
 def test_spectral_is_isotropic_on_the_sphere_but_not_on_a_plane(on_globe):
     length = on_globe.lscale.gaussian(smooth="spectral")
-    assert length.max() == pytest.approx(length.min(), rel=1e-8)
+    assert length.max() == pytest.approx(length.min().item(), rel=1e-8)
     drawn = testbed.ensemble(plane(64), major=4, minor=2, members=30)
     length = drawn.lscale.gaussian(smooth="spectral", debias=True)
     np.testing.assert_allclose(length.transpose(..., "direction") / [4, 2], 1, rtol=0.04)

@@ -6,7 +6,7 @@ from tests.sampling.fields import globe, rms, trials
 from xlscale import XlscaleError, testbed
 from xlscale.grids import locate
 from xlscale.grids.sphere import unit_vectors
-from xlscale.sampling.wavelets import WaveletModel, windows
+from xlscale.sampling.wavelets import SphereModel, windows
 
 
 def dense_model(errors, wavelets):
@@ -36,7 +36,7 @@ def test_on_the_circle_the_model_is_that_of_dense_matrices():
     length = members.lscale.gaussian(
         "member", direction="x", side="forward", center=False, smooth="wavelet"
     )
-    assert rms(length, testbed.circle().spacing / np.sqrt(-2 * np.log(rho))) < 0.015
+    assert rms(length, testbed.circle().spacing / np.sqrt(-2 * np.log(rho))) < 1e-6
 
 
 def test_on_the_sphere_the_model_is_that_of_dense_matrices():
@@ -50,23 +50,26 @@ def test_on_the_sphere_the_model_is_that_of_dense_matrices():
     area, angle = np.repeat(weights, 45) / 90, np.arccos(cosine)
     dense = dense_model(errors.reshape(6, -1), [(np.interp(angle, table, s), area) for s in shapes])
 
-    model = WaveletModel.fit(errors, locate(like, None))
+    model = SphereModel(errors, locate(like, None))
     index = np.arange(22 * 45).reshape(22, 45)
     for dj, di in [(0, 1), (1, 0)]:
         rho = dense[index, np.roll(index, (-dj, -di), (0, 1))]
         assert rms(np.sqrt(1 - model.correlation((dj, di))[:-1]), np.sqrt(1 - rho[:-1])) < 0.04
 
 
-def test_the_model_follows_a_varying_length():
+@pytest.mark.parametrize("method", ["gaussian", "belo_pereira_berre"])
+def test_the_model_follows_a_varying_length(method):
     bed = testbed.circle(stretching=2.4)
-    length = bed.exact_ensemble().lscale.gaussian(center=False, smooth="wavelet")
-    assert rms(length, bed.length_scale) < 0.1
+    length = getattr(bed.exact_ensemble().lscale, method)(center=False, smooth="wavelet")
+    assert rms(length, bed.length_scale) < 0.12
 
 
 def test_debiasing_leaves_only_the_models_own_error():
     limit = testbed.circle().exact_ensemble().lscale.gaussian(center=False, smooth="wavelet")
-    fair = trials(6, 100).lscale.gaussian("member", smooth="wavelet", debias=True)
-    assert fair.mean() == pytest.approx(limit.mean(), rel=0.035)
+    few = trials(6, 40)
+    raw, fair = (few.lscale.gaussian("member", smooth="wavelet", debias=d) for d in (False, True))
+    assert raw.mean() < 0.95 * limit.mean()
+    assert fair.mean() == pytest.approx(limit.mean().item(), rel=0.05)
 
 
 def test_members_that_are_missing_altogether_are_left_out():

@@ -124,7 +124,7 @@ class Evidence:
 
 
 def informative(rho: Array, distance: Array) -> Bools:
-    """Where a link says something of a length. A correlation of ±1 comes from degenerate samples."""
+    """Where a link says something of a length. A ρ of ±1 comes from degenerate samples."""
     return (rho <= 1 - RESOLUTION) & (rho >= RESOLUTION - 1) & (distance > 0)
 
 

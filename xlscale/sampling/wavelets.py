@@ -8,8 +8,6 @@ gradient likewise under |∇ψ|². Long waves are thus averaged widely, and shor
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
@@ -44,126 +42,102 @@ def windows(truncation: int) -> Array:
     return np.sqrt([np.interp(wavenumbers, edges, peak) for peak in np.eye(len(edges))])
 
 
-class _Circle:
-    """Fourier modes, with what the model needs to know of them."""
+class CircleModel:
+    """The model on a circle, from errors of unit variance on (samples, 1, nx)."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._size = mesh.shape[1]
-        self.radius = float(mesh.distance(0, 1).mean()) * self._size / (2 * math.pi)
-        self.degrees = np.arange(self._size // 2 + 1)
-        self.multiplicity = np.where(2 * self.degrees % self._size == 0, 1.0, 2.0)
-        self.curvature = self.degrees**2.0
+    def __init__(self, errors: Array, mesh: Mesh) -> None:
+        self._size, self._spacing = mesh.shape[1], float(mesh.distance(0, 1).mean())
+        self._windows = windows(self._size // 2)
+        self._wavelets = scipy.fft.irfft(self._windows, self._size)
+        waves = scipy.fft.rfft(errors[:, 0])
+        bands = [
+            np.mean(scipy.fft.irfft(waves * h, self._size) ** 2, axis=0) for h in self._windows
+        ]
+        self._bands = scipy.fft.rfft(bands) / np.sum(self._wavelets**2, axis=1, keepdims=True)
+        self._variance = self._covariance(self._wavelets, self._wavelets)
 
-    def analyse(self, values: Array) -> Any:
-        return scipy.fft.rfft(values)
+    def _covariance(self, first: Array, second: Array) -> Array:
+        """The covariance of two linear functions of the error, given what they make of each ψ."""
+        spectrum = np.sum(self._bands * scipy.fft.rfft(first * second), axis=0, keepdims=True)
+        return scipy.fft.irfft(spectrum, self._size)
 
-    def synthesise(self, coefficients: Any) -> Array:
-        return scipy.fft.irfft(coefficients, self._size)
-
-    def angle(self, mesh: Mesh, link: tuple[int, int]) -> Array:
-        return np.full((1, 1), 2 * math.pi * link[1] / self._size)
-
-    def modes(self, angle: Array) -> Array:
-        return np.cos(np.outer(self.degrees, angle))
-
-    def averages(self, bands: Array) -> tuple[Array, Array]:
-        """The spectra of ψ² and of |∇ψ|² for each band, on a grid fine enough for squares."""
-        squares = (
-            scipy.fft.irfft(spectra, 2 * self._size + 2) ** 2
-            for spectra in (bands, 1j * self.degrees * bands)
+    def correlation(self, link: tuple[int, int]) -> Array:
+        """The correlation across a link."""
+        wavelets, variance = (
+            np.roll(a, -link[1], axis=1) for a in (self._wavelets, self._variance)
         )
-        value, slope = (scipy.fft.rfft(square).real[:, self.degrees] for square in squares)
-        return value, slope
+        return self._covariance(self._wavelets, wavelets) / np.sqrt(self._variance * variance)
+
+    def metric(self) -> Array:
+        """The inverse square of Daley's length, in km⁻²."""
+        wavenumbers = 2 * np.pi * scipy.fft.rfftfreq(self._size, self._spacing)
+        slopes = scipy.fft.irfft(1j * wavenumbers * self._windows, self._size)
+        of_spread = self._covariance(slopes, self._wavelets) / self._variance
+        return self._covariance(slopes, slopes) / self._variance - of_spread**2
 
 
-class _Sphere:
-    """Spherical harmonics, with what the model needs to know of them."""
+class SphereModel:
+    """The model on a sphere, from errors of unit variance on (samples, ny, nx).
 
-    def __init__(self, mesh: Mesh) -> None:
-        harmonics = Harmonics.of(mesh)
-        self.analyse, self.synthesise = harmonics.analyse, harmonics.synthesise
-        self.radius, self.degrees = mesh.radius, harmonics.degrees
-        n = np.arange(harmonics.truncation + 1)
-        self.multiplicity, self.curvature = 2.0 * n + 1, n * (n + 1) / 2
-
-    def angle(self, mesh: Mesh, link: tuple[int, int]) -> Array:
-        return mesh.distance(*link) / self.radius
-
-    def modes(self, angle: Array) -> Array:
-        return np.polynomial.legendre.legvander(np.cos(angle), self.multiplicity.size - 1).T
-
-    def averages(self, bands: Array) -> tuple[Array, Array]:
-        """The spectra of ψ² and of |∇ψ|² for each band, by Gauss's quadrature."""
-        count = self.multiplicity.size
-        cosine, weight = scipy.special.roots_legendre(3 * count // 2 + 1)
-        modes, slopes = scipy.special.legendre_p_all(count - 1, cosine, diff_n=1)
-        value = ((bands * self.multiplicity) @ modes) ** 2
-        slope = ((bands * self.multiplicity) @ slopes) ** 2 * (1 - cosine**2)
-        return (value * weight) @ modes.T, (slope * weight) @ modes.T
-
-
-@dataclass(frozen=True)
-class WaveletModel:
-    """The model of one plane.
-
-    `variance` is the model's own, which is near 1. `bands` holds the variance of each band as the
-    gradient sees it, and `spectra` how each band's variance is shared among wavenumbers.
+    Its wavelets are isotropic, so the little anisotropy that it has is left out: the variance of
+    a gradient is taken to be shared equally among directions.
     """
 
-    mesh: Mesh
-    basis: _Circle | _Sphere
-    variance: Array
-    bands: Array
-    spectra: Array
+    def __init__(self, errors: Array, mesh: Mesh) -> None:
+        harmonics = Harmonics.of(mesh)
+        responses, degrees = windows(harmonics.truncation), harmonics.degrees
+        batches = np.array_split(errors, min(len(errors), math.ceil(errors.size / 2**20)))
+        coefficients = spread_over(harmonics.analyse, batches)
 
-    @classmethod
-    def fit(cls, errors: Array, mesh: Mesh) -> "WaveletModel":
-        """From errors of unit variance, without gaps, on (samples, ny, nx)."""
-        basis = _Circle(mesh) if is_circle(mesh) else _Sphere(mesh)
-        responses = windows(basis.multiplicity.size - 1)
-        coefficients = basis.analyse(errors)
-        batches = np.array_split(coefficients, math.ceil(errors.size / 2**20))
-
-        def band(filters: tuple[Array, Array, Array]) -> list[Array]:
-            response, *averages = filters
-            parts = (basis.synthesise(batch * response[basis.degrees]) for batch in batches)
+        def band(filters: tuple[Array, ...]) -> list[Array]:
+            response, *averages = (one[degrees] for one in filters)
+            parts = (harmonics.synthesise(batch * response) for batch in coefficients)
             energy = functools.reduce(np.add, (np.square(part).sum(axis=0) for part in parts))
-            spectrum = basis.analyse(energy / len(errors))
-            # The band of wavenumber 0 has no gradient, so its second average is 0.
-            return [
-                np.maximum(basis.synthesise(spectrum * (one / (one[0] or 1))[basis.degrees]), 0)
-                for one in averages
-            ]
+            spectrum = harmonics.analyse(energy / len(errors))
+            return [np.maximum(harmonics.synthesise(spectrum * one), 0) for one in averages]
 
-        filters = zip(responses, *basis.averages(responses), strict=True)
+        filters = zip(responses, *_squared_wavelets(responses), strict=True)
         values, slopes = zip(*spread_over(band, filters), strict=True)
-        spectra = responses**2 * basis.multiplicity
-        spectra /= spectra.sum(axis=1, keepdims=True)
-        return cls(mesh, basis, np.sum(values, axis=0), np.array(slopes), spectra)
+        self._mesh, self._variance = mesh, np.sum(values, axis=0)
+        # Each band's variance as the gradient sees it, and its shares among the wavenumbers.
+        self._bands = np.array(slopes)
+        self._shares = responses**2 * (2 * np.arange(harmonics.truncation + 1) + 1)
+        self._shares /= self._shares.sum(axis=1, keepdims=True)
 
     def correlation(self, link: tuple[int, int]) -> Array:
         """The correlation across a link, from the variance of the difference of its ends."""
-        angle = self.basis.angle(self.mesh, link)
-        distinct, index = np.unique(np.nan_to_num(angle), return_inverse=True)
-        drops = (self.spectra @ (1 - self.basis.modes(distinct)))[:, index.reshape(angle.shape)]
-        difference = ((self.bands + self._across(self.bands, link)) * drops).sum(axis=0)
-        other = self._across(self.variance, link)
-        return (self.variance + other - difference) / (2 * np.sqrt(self.variance * other))
+        cosine = np.cos(self._mesh.distance(*link) / self._mesh.radius)
+        drops = 1 - np.polynomial.legendre.legval(cosine, self._shares.T)
+        difference = ((self._bands + self._across(self._bands, link)) * drops).sum(axis=0)
+        other = self._across(self._variance, link)
+        return (self._variance + other - difference) / (2 * np.sqrt(self._variance * other))
 
     def metric(self) -> Array:
-        """The inverse square of Daley's length, in km⁻², averaged over directions."""
-        gradient = np.tensordot(self.spectra @ self.basis.curvature, self.bands, 1)
-        log_spread = np.log(self.variance) / 2
-        links = [(0, 1)] if self.mesh.kind == "line" else [(0, 1), (1, 0)]
+        """The inverse square of Daley's 2-D length, in km⁻²."""
+        n = np.arange(self._shares.shape[1])
+        gradient = np.tensordot(self._shares @ (n * (n + 1) / 2), self._bands, 1)
+        log_spread = np.log(self._variance) / 2
         slopes = [
-            (self._across(log_spread, link) - log_spread) / self.mesh.distance(*link)
-            for link in links
+            (self._across(log_spread, link) - log_spread) / self._mesh.distance(*link)
+            for link in ((0, 1), (1, 0))
         ]
         of_spread = np.mean(np.nan_to_num(slopes) ** 2, axis=0)
-        return gradient / self.variance / self.basis.radius**2 - of_spread
+        return gradient / self._variance / self._mesh.radius**2 - of_spread
 
     def _across(self, values: Array, link: tuple[int, int]) -> Array:
-        return shift(values, *link, self.mesh.periodic)
+        return shift(values, *link, self._mesh.periodic)
+
+
+def _squared_wavelets(responses: Array) -> list[Array]:
+    """The spectra of the averages under ψ² and under |∇ψ|², for each band on the sphere."""
+    count = responses.shape[1]
+    cosine, weight = scipy.special.roots_legendre(3 * count // 2 + 1)
+    modes, slopes = scipy.special.legendre_p_all(count - 1, cosine, diff_n=1)
+    series = responses * (2 * np.arange(count) + 1)
+    squares = (series @ modes) ** 2, (series @ slopes) ** 2 * (1 - cosine**2)
+    spectra = [(square * weight) @ modes.T for square in squares]
+    # The band of wavenumber 0 has no gradient.
+    return [spectrum / np.maximum(spectrum[:, :1], 1e-300) for spectrum in spectra]
 
 
 def population_correlation(mean: Array, dof: float) -> Array:

@@ -34,7 +34,13 @@ from xlscale.sampling.fitting import (
 )
 from xlscale.sampling.radius import choose_radius
 from xlscale.sampling.sites import Sites, survey
-from xlscale.sampling.wavelets import WaveletModel, has_wavelets, is_circle, population_correlation
+from xlscale.sampling.wavelets import (
+    CircleModel,
+    SphereModel,
+    has_wavelets,
+    is_circle,
+    population_correlation,
+)
 from xlscale.spectral.harmonics import is_whole_sphere
 from xlscale.threads import spread_over
 from xlscale.units import per_km
@@ -214,7 +220,7 @@ def _radius(
     return choose_radius(sites, list(zip(whole, first, second, strict=True)))
 
 
-def _wavelet_model(plane: Correlations, mesh: Mesh) -> WaveletModel:
+def _wavelet_model(plane: Correlations, mesh: Mesh) -> CircleModel | SphereModel:
     assert plane.samples is not None
     missing = np.isnan(plane.samples)
     present = ~missing.all(axis=(1, 2))
@@ -224,7 +230,8 @@ def _wavelet_model(plane: Correlations, mesh: Mesh) -> WaveletModel:
             f'smooth="wavelet" transforms whole fields, but {gaps.sum()} of the {gaps.size} points '
             'are masked, missing or without spread. Use smooth="auto", which allows for gaps.'
         )
-    return WaveletModel.fit(plane.samples[present] / np.sqrt(plane.variance), mesh)
+    model = CircleModel if is_circle(mesh) else SphereModel
+    return model(plane.samples[present] / np.sqrt(plane.variance), mesh)
 
 
 def filter_metrics(
