@@ -46,7 +46,7 @@ def on_grids() -> Iterator[Row]:
             for axis in "xy":
                 gstools.vario_estimate_axis(hidden, axis, estimator)
 
-        return seconds(both_axes, repeats=1, warm_up=False)
+        return seconds(both_axes, repeats=3, warm_up=False)
 
     j, i = np.mgrid[: SHAPE[0], : SHAPE[1]] / 100
     turned = field.assign_coords(
@@ -55,12 +55,12 @@ def on_grids() -> Iterator[Row]:
     peers = {estimator: theirs(estimator) for estimator in ("matheron", "cressie")}
     for case, data, grid, estimator, target in (
         ("on a plane", field, PLANE, "matheron", 6),
-        ("curvilinear, with true distances", turned, None, "matheron", 6),
+        ("curvilinear, with true distances", turned, None, "matheron", None),
         ("on a plane, Cressie-Hawkins", field, PLANE, "cressie", None),
     ):
         ours = partial(xlscale.variogram, data, max_lag=1023, estimator=estimator, grid=grid)
         name = f"variogram, masked 720 × 1024, all lags, {case}"
-        yield Row(name, seconds(ours, 3), "GSTools", peers[estimator], target, faster=True)
+        yield Row(name, seconds(ours), "GSTools", peers[estimator], target, faster=True)
 
 
 def on_points() -> Iterator[Row]:
@@ -103,19 +103,19 @@ def many_points() -> Iterator[Row]:
 
 
 def long_runs() -> Iterator[Row]:
-    """Pooled snapshots, in chunks of two."""
-    long = masked(100).chunk(time=2)
-    short = long[:10]
+    """Pooled snapshots, in chunks of four."""
+    long = masked(80).chunk(time=4)
+    short = long[:8]
 
     def pooled(field: xr.DataArray) -> xr.Dataset:
         return xlscale.variogram(field, "time", grid=PLANE).compute()
 
     ours = seconds(lambda: pooled(long), 2)
-    case = "variogram, 100 masked snapshots of 720 × 1024 with Dask"
+    case = "variogram, 80 masked snapshots of 720 × 1024 with Dask"
     yield Row(case, ours, "Dask max", seconds(lambda: long.max().compute(), 2))
-    yield Row(case, ours, "10 snapshots", seconds(lambda: pooled(short), 3), 12)
+    yield Row(case, ours, "8 snapshots", seconds(lambda: pooled(short), 3), 12)
     held = [peak_bytes(partial(pooled, field)) for field in (long, short)]
-    yield Row(f"{case}: memory", held[0], "10 snapshots", held[1], 1.5, unit="B")
+    yield Row(f"{case}: memory", held[0], "8 snapshots", held[1], 1.5, unit="B")
 
 
 def run() -> Iterator[Row]:

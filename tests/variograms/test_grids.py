@@ -305,3 +305,10 @@ def test_cell_widths_without_positions_are_summed_along_each_axis():
     )
     distance = ds.t.lscale.variogram(bins="shift", grid=ds).distance
     np.testing.assert_allclose(distance, np.outer([3.5, 2], np.arange(4)))
+
+
+def test_automatic_bins_miss_no_row_of_a_latitude_longitude_grid():
+    lat = np.arange(0.0, 40, 2)
+    field = globe(noise((1, lat.size, 60)), np.arange(60) / 10, lat)
+    # Only the longest row has values, and the geometry stays that of the whole grid.
+    assert (raw(field.where(field.lat == 0), direction="x").pairs > 0).all()

@@ -34,7 +34,7 @@ def draw_variogram(
     figure, axes = make_axes(len(panels), ax)
     for (name, facet), panel in zip(panels, axes, strict=True):
         _draw_curves(panel, facet.data, matched[name].isel(facet.index) if matched else None)
-        panel.set_title(facet.title)
+        labels.set_title(panel, facet.title)
     return figure
 
 
@@ -128,7 +128,7 @@ def draw_fit(results: Mapping[str, xr.Dataset], ax: AxesLike) -> Figure:
             _draw_models(panel, facet.data)
         else:
             _draw_profile(panel, facet.data, along)
-        panel.set_title(facet.title)
+        labels.set_title(panel, facet.title)
         panel.legend(fontsize="small")
     return figure
 
@@ -177,7 +177,7 @@ def draw_variogram_map(results: Mapping[str, xr.Dataset], ax: AxesLike) -> Figur
     figure, axes = make_axes(len(panels), ax)
     for facet, panel in zip(panels, axes, strict=True):
         _draw_map(panel, facet.data)
-        panel.set_title(facet.title)
+        labels.set_title(panel, facet.title)
     return figure
 
 

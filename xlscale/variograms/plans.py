@@ -164,7 +164,9 @@ def _edges(request: Request, limit: float, reach: float, width: float, first: fl
     if isinstance(request.bins, int):
         return np.linspace(0, reach, request.bins + 1)
     width = max(width, reach / MAX_BINS)
-    return np.concatenate([[0], np.arange(first * width, reach * (1 - 1e-6), width), [reach]])
+    # A sliver of a last bin joins the one before it.
+    inner = np.arange(first * width, reach - 0.49 * width, width)
+    return np.concatenate([[0], inner, [reach]])
 
 
 def _farthest(lines: Lines) -> float:
@@ -202,7 +204,9 @@ def _bins_along(lines: Lines, direction: Direction, request: Request) -> Part:
     elif request.max_distance is None:
         limit = math.inf  # `last` already stands for max_lag.
     reach = min((half + 0.5) * step, farthest)
-    edges = _edges(request, limit, reach, lines.spacing, _first_edge([lines], lines.spacing))
+    # A bin narrower than some line's step would now and then miss that line, and dent the curve.
+    width = min(lines.steps[3], 1.5 * lines.spacing)
+    edges = _edges(request, limit, reach, width, _first_edge([lines], width))
     rule = make_rule(lines.space, edges, [Sector()], COINCIDENT * step)
     return Part(AxisBins(lines, last, request.robust, rule), [direction], rule.size, edges)
 

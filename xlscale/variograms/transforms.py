@@ -5,6 +5,7 @@ squared differences is z²⋆I + I⋆z² - 2 z⋆z. An offset would swamp that d
 about its mean m. The products then get the mean back: z⋆z + w⋆I + I⋆w, with w = m z + m² I / 2.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,14 +14,15 @@ import scipy
 from numpy.typing import NDArray
 
 from xlscale.arrays import Array, Ints
+from xlscale.jit import kernel
 from xlscale.threads import bands, spread_over, thread_count
 from xlscale.variograms import kernels
-from xlscale.variograms.rules import DIFFERENCES, PAIRS
+from xlscale.variograms.rules import DIFFERENCES, PAIRS, PRODUCTS
 
 Complex: TypeAlias = NDArray[np.complex128]
 
 # Lines are transformed in blocks of about this many values, which stay in the cache.
-_BLOCK = 2**16
+_BLOCK = 2**15
 
 # The transform's rounding error, relative to the sum of z². A smaller sum of squares is zero.
 _NOISE = 16 * np.finfo(float).eps
@@ -28,22 +30,24 @@ _NOISE = 16 * np.finfo(float).eps
 
 @dataclass(frozen=True)
 class Spectra:
-    """The transforms of z, I, z² and w, each with snapshots on its first axis.
+    """The transforms of z, I and z², each on (snapshot, part, row, frequency).
 
-    Where all snapshots share a mask, the last three are already summed over them, or for the
-    mask kept once, so that each snapshot costs one transform.
+    Where all snapshots share a mask, it is there once and z² is summed over them, so that each
+    snapshot costs one transform. Each part of a snapshot has its own mean, and its own `noise`.
     """
 
     values: Complex
     mask: Complex
     squares: Complex
-    offsets: Complex
+    means: Array
     noise: Array
 
-    @property
-    def repeats(self) -> int:
-        """How many snapshots each mask stands for."""
-        return len(self.values) // len(self.mask)
+    @functools.cached_property
+    def offsets(self) -> Complex:
+        """The transform of w, summed as z² is."""
+        means = self.means[:, :, None, None]
+        offsets = means * self.values + means**2 / 2 * self.mask
+        return offsets if len(self.mask) > 1 else offsets.sum(axis=0, keepdims=True)
 
 
 def transform_size(size: int, last: int, periodic: bool) -> int:
@@ -51,49 +55,77 @@ def transform_size(size: int, last: int, periodic: bool) -> int:
     return size if periodic else int(scipy.fft.next_fast_len(size + last, real=True))
 
 
+@kernel
+def _shares_mask(values: Array) -> bool:
+    for t in range(1, len(values)):
+        changes = 0
+        for k in range(values.shape[1]):
+            changes += np.isnan(values[t, k]) != np.isnan(values[0, k])
+        if changes:
+            return False
+    return True
+
+
+@kernel(reorder=True)
+def _fill(values: Array, means: Array, terms: Array, energy: Array) -> None:
+    """Write z, I and z² one after the other into zeroed `terms`, and add up z² by part."""
+    snapshots, parts, rows, n = values.shape
+    masks = (len(terms) - snapshots) // 2
+    for t in range(snapshots):
+        for part in range(parts):
+            for row in range(rows):
+                given, z, mean = values[t, part, row], terms[t, part, row], means[t, part]
+                mask = terms[snapshots + t % masks, part, row]
+                squares, added = terms[snapshots + masks + t % masks, part, row], 0.0
+                for k in range(n):
+                    missing = np.isnan(given[k])
+                    centred = 0.0 if missing else given[k] - mean
+                    z[k], mask[k] = centred, 0.0 if missing else 1.0
+                    squares[k] += centred * centred
+                    added += centred * centred
+                energy[part] += added
+
+
 def spectra_of(values: Array, sizes: tuple[int, ...]) -> Spectra:
-    """Transform the last axes of (snapshot, part, ...) to `sizes`. Each part has its own mean."""
-    snapshots, parts = values.shape[:2]
-    means = kernels.valid_means(values.reshape(snapshots * parts, -1))
-    means = means.reshape(snapshots, parts, *[1] * (values.ndim - 2))
-    missing = np.isnan(values)
-    centred = values - means
-    np.copyto(centred, 0.0, where=missing)
+    """Transform the last one or two axes of (snapshot, part, row, n), padded to `sizes`."""
+    snapshots, parts, rows, _ = values.shape
+    means = kernels.valid_means(values.reshape(snapshots * parts, -1)).reshape(snapshots, parts)
+    masks = 1 if _shares_mask(values.reshape(snapshots, -1)) else snapshots
+    terms, energy = np.zeros((snapshots + 2 * masks, parts, rows, sizes[-1])), np.zeros(parts)
+    _fill(values, means, terms, energy)
+    spectra = scipy.fft.rfft(terms)
+    if len(sizes) > 1:
+        spectra = scipy.fft.fft(spectra, sizes[0], axis=2, overwrite_x=True, workers=thread_count())
+    z, mask, squares = spectra[:snapshots], spectra[snapshots:-masks], spectra[-masks:]
+    return Spectra(z, mask, squares, means, _NOISE * energy)
 
-    def transform(array: Array) -> Complex:
-        return scipy.fft.rfftn(array, sizes, workers=thread_count() if len(sizes) > 1 else 1)
 
-    z = transform(centred)
-    if (missing[1:] == missing[0]).all():
-        mask = transform(1.0 - missing[:1])
-        squares = np.einsum("t...,t...->...", centred, centred)[None]
-        offsets = np.einsum("t...,t...->...", z.view(float), means)[None].view(complex)
-        offsets += np.square(means).sum(axis=0) / 2 * mask
-    else:
-        mask = transform(1.0 - missing)
-        squares = np.square(centred)
-        offsets = means * z + np.square(means) / 2 * mask
-    noise = _NOISE * squares.reshape(len(squares), parts, -1).sum(axis=(0, 2))
-    return Spectra(z, mask, transform(squares), offsets, noise)
+@kernel
+def _add_powers(z: Array, mask: Array, squares: Array, means: Array, out: Array) -> None:
+    """Add each part's sums with itself to (3, 1 or part, term), real and imaginary terms apart."""
+    for t in range(len(z)):
+        # A shared z² is already the sum over all the snapshots.
+        shared, once = t % len(mask), 1.0 if t < len(mask) else 0.0
+        for part in range(z.shape[1]):
+            a, i, q, mean = z[t, part], mask[shared, part], squares[shared, part], means[t, part]
+            to = part % out.shape[1]
+            pairs, differences, products = out[PAIRS, to], out[DIFFERENCES, to], out[PRODUCTS, to]
+            for k in range(a.size):
+                pairs[k] += i[k] * i[k]
+                differences[k] += 2 * (once * q[k] * i[k] - a[k] * a[k])
+                products[k] += (a[k] + mean * i[k]) ** 2
 
 
 def _own_spectra(spectra: Spectra, by_part: bool) -> Array:
-    """The real spectra (3, 1 or part, ...) of each part's sums with itself."""
-    subscripts = "tp...,tp...->p..." if by_part else "tp...,tp...->..."
-
-    def power(a: Complex, b: Complex) -> Array:
-        terms = np.einsum(subscripts, a.view(float), b.view(float))
-        return terms[..., ::2] + terms[..., 1::2]
-
-    products = power(spectra.values, spectra.values)
-    stacked = np.stack(
-        [
-            spectra.repeats * power(spectra.mask, spectra.mask),
-            2 * (power(spectra.squares, spectra.mask) - products),
-            products + 2 * power(spectra.offsets, spectra.mask),
-        ]
+    """The real spectra (3, 1 or part, row, frequency) of each part's sums with itself."""
+    _, parts, rows, frequencies = spectra.values.shape
+    z, mask, squares = (
+        term.view(float).reshape(len(term), parts, -1)
+        for term in (spectra.values, spectra.mask, spectra.squares)
     )
-    return stacked if by_part else stacked[:, None]
+    out = np.zeros((3, parts if by_part else 1, z.shape[2]))
+    _add_powers(z, mask, squares, spectra.means, out)
+    return (out[..., ::2] + out[..., 1::2]).reshape(3, -1, rows, frequencies)
 
 
 def _tidied(sums: Array, noise: Array) -> Array:
@@ -109,21 +141,26 @@ def line_sums(values: Array, last: int, periodic: bool, robust: bool, by_line: b
     snapshots, lines, n = values.shape
     size, shifts = transform_size(n, last, periodic), np.arange(last + 1)
 
-    def block_sums(band: slice) -> Array:
+    def block_spectra(band: slice) -> tuple[Array, Array, Array]:
         block = np.ascontiguousarray(values[:, band])
+        roots = np.zeros((block.shape[1] if by_line else 1, last + 1))
+        if robust:
+            kernels.add_roots(block, 0 * shifts, shifts, (False, periodic), roots)
         # Lines without gaps share one mask, like snapshots of a single line.
         alike = not by_line and not np.isnan(block).any()
-        spectra = spectra_of(block.reshape(-1, 1, n) if alike else block, (size,))
-        sums = scipy.fft.irfft(_own_spectra(spectra, by_line), size)[..., : last + 1]
-        sums = _tidied(sums, spectra.noise[:, None] if by_line else spectra.noise.sum())
-        if robust:
-            roots = np.zeros(sums.shape[1:])
-            kernels.add_roots(block, 0 * shifts, shifts, (False, periodic), roots)
-            sums[DIFFERENCES] = roots
-        return sums
+        spectra = spectra_of(block.reshape(-1, 1 if alike else block.shape[1], 1, n), (size,))
+        noise = spectra.noise if by_line else spectra.noise.sum(keepdims=True)
+        return _own_spectra(spectra, by_line)[:, :, 0], noise[:, None], roots
 
-    blocks = spread_over(block_sums, bands(lines, _BLOCK // (snapshots * n)))
-    return np.concatenate(blocks, axis=1) if by_line else np.sum(blocks, axis=0)
+    blocks = spread_over(block_spectra, bands(lines, _BLOCK // (snapshots * n)))
+    own, noise, roots = (
+        np.concatenate(parts, axis=-2) if by_line else np.sum(parts, axis=0)
+        for parts in zip(*blocks, strict=True)
+    )
+    sums = _tidied(scipy.fft.irfft(own, size, workers=thread_count())[..., : last + 1], noise)
+    if robust:
+        sums[DIFFERENCES] = roots
+    return sums
 
 
 def plane_sums(
@@ -162,7 +199,7 @@ def row_pair_sums(spectra: Spectra, rows: slice, dj: int, di: Ints, size: int) -
     mask, products = spectra.mask, cross(spectra.values, spectra.values)
     stacked = np.stack(
         [
-            spectra.repeats * cross(mask, mask),
+            len(spectra.values) // len(mask) * cross(mask, mask),
             cross(spectra.squares, mask) + cross(mask, spectra.squares) - 2 * products,
             cross(spectra.offsets, mask) + cross(mask, spectra.offsets) + products,
         ]
