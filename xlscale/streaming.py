@@ -5,8 +5,8 @@ from collections.abc import Collection, Hashable
 import xarray as xr
 
 # Below this size a field is simply loaded.
-_LOAD_BYTES = 256 * 2**20
-_CHUNK_BYTES = 8 * 2**20
+_LOAD_BYTES = 64 * 2**20
+_CHUNK_BYTES = 4 * 2**20
 
 
 def streamed(field: xr.DataArray, whole: Collection[Hashable]) -> tuple[xr.DataArray, bool]:

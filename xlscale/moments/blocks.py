@@ -1,7 +1,8 @@
 """Samples in any memory layout and type, presented to the kernels one window at a time."""
 
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,16 +32,17 @@ class Samples:
 class Block:
     """Values on (pooled dimensions..., sample, row, column), for some or all of a plane.
 
-    Each entry of the pooled dimensions is a group, which has a mean of its own. `rows` and
-    `columns` are the sorted indices of the plane that the block holds, by default all.
+    Each entry of the pooled dimensions is a group, which has a mean of its own. The `pieces` follow
+    each other along the sample axis. `held` has the sorted rows and columns of the plane that they
+    hold, by default all.
     """
 
     def __init__(
-        self, values: NDArray[Any], rows: Ints | None = None, columns: Ints | None = None
+        self, pieces: Sequence[NDArray[Any]], held: tuple[Ints, Ints] | None = None
     ) -> None:
-        self.values = values if values.ndim > 3 else values[None]
-        self._rows, self._columns = rows, columns
-        self.groups = int(np.prod(self.values.shape[:-3]))
+        self._pieces = [piece if piece.ndim > 3 else piece[None] for piece in pieces]
+        self._held = held
+        self.groups = math.prod(self._pieces[0].shape[:-3])
 
     def batches(self, window: Window) -> Iterator[Samples]:
         """The window's samples, for a few groups at a time."""
@@ -51,10 +53,10 @@ class Block:
     def samples(self, window: Window, groups: slice = slice(None)) -> Samples:
         """The window's samples, in place where the kernels can read them so, else as a copy."""
         rows, columns = window.rows.indices, window.columns.indices
-        if self._rows is not None and self._columns is not None:
-            rows, columns = self._rows.searchsorted(rows), self._columns.searchsorted(columns)
+        if self._held is not None:
+            rows, columns = self._held[0].searchsorted(rows), self._held[1].searchsorted(columns)
         if self._addresses is None:
-            return _packed(self._converted(groups, rows, columns))
+            return _packed(self._joined(groups, rows, columns))
         flat, offsets, row_stride, column_stride = self._addresses
         offsets = offsets[groups]
         if (columns[-1] - columns[0]) * column_stride == columns.size - 1:
@@ -63,22 +65,26 @@ class Block:
         kernels.gather(flat, offsets.ravel(), rows * row_stride, columns * column_stride, copy)
         return _packed(copy.reshape(*offsets.shape, rows.size, columns.size))
 
-    def _converted(self, groups: slice, rows: Ints, columns: Ints) -> Floats:
-        values = self.values
-        exact = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
-        numbers = np.arange(self.groups)[groups]
-        copy = np.empty((numbers.size, values.shape[-3], rows.size, columns.size), exact)
-        across = slice(columns[0], columns[-1] + 1)
-        for out, number in zip(copy, numbers, strict=True):
-            part = values[np.unravel_index(number, values.shape[:-3])][:, rows, across]
-            out[...] = part if part.shape == out.shape else part[..., columns - columns[0]]
-        return copy
+    def _joined(self, groups: slice, rows: Ints, columns: Ints) -> Floats:
+        """A window of all the pieces, in a type that the kernels take and that loses nothing."""
+        first = self._pieces[0]
+        exact = np.float32 if np.can_cast(first.dtype, np.float32) else np.float64
+        chosen = np.arange(self.groups)[groups]
+        entries = np.unravel_index(chosen, first.shape[:-3]) if first.ndim > 4 else (groups,)
+        down, across = _tightest(rows - rows[0]), _tightest(columns)
+        shape = chosen.size, sum(piece.shape[-3] for piece in self._pieces), rows.size, columns.size
+        # Slices come first, so that a copy is never of more than these groups of the window's rows.
+        span = slice(rows[0], rows[-1] + 1)
+        windows = [
+            piece[..., span, :][entries][..., down, :][..., across] for piece in self._pieces
+        ]
+        return np.concatenate(windows, axis=1, out=np.empty(shape, exact))
 
     @functools.cached_property
     def _addresses(self) -> tuple[Floats, Ints, int, int] | None:
         """The memory under the values as one line, and where each sample starts in it."""
-        values = self.values
-        readable = values.dtype in (np.float32, np.float64) and values.flags.aligned
+        values, *others = self._pieces
+        readable = not others and values.dtype in (np.float32, np.float64) and values.flags.aligned
         if not readable or not values.size or any(s % values.itemsize for s in values.strides):
             return None
         strides = [stride // values.itemsize for stride in values.strides]
@@ -90,6 +96,12 @@ class Block:
         for stride, size in zip(strides[:-2], values.shape[:-2], strict=True):
             offsets = offsets[..., None] + np.arange(size) * stride
         return flat, offsets.reshape(self.groups, -1), strides[-2], strides[-1]
+
+
+def _tightest(indices: Ints) -> Ints | slice:
+    """Sorted indices as a slice if they are consecutive, since a slice copies nothing."""
+    consecutive = indices[-1] - indices[0] == indices.size - 1
+    return slice(indices[0], indices[-1] + 1) if consecutive else indices
 
 
 def _packed(copy: Floats) -> Samples:

@@ -46,7 +46,8 @@ def map_planes(
     function: Callable[..., Any], values: dask.array.Array, valid: Any, reduction: Reduction
 ) -> dask.array.Array:
     """Apply `function(values, valid, reduction)` to chunks that hold whole planes of samples."""
-    kept = tuple(range(values.ndim - reduction.pooled - 3))
+    axes = tuple(f"axis{axis}" for axis in range(values.ndim))
+    kept = axes[: values.ndim - reduction.pooled - 3]
     values = values.rechunk(dict.fromkeys(range(len(kept), values.ndim), -1))
     new = {f"result{axis}": size for axis, size in enumerate(reduction.result_shape)}
     mask: tuple[Any, Any] = (None, None)
@@ -56,7 +57,7 @@ def map_planes(
         functools.partial(function, reduction=reduction),
         (*kept, *new),
         values,
-        tuple(range(values.ndim)),
+        axes,
         *mask,
         name=f"lscale-{uuid.uuid4().hex}",
         new_axes=new,
@@ -89,7 +90,8 @@ class _Builder:
         self._reduction = self._constant(reduction)
         # The finish holds the geometry, which the many summing tasks have no use for.
         summing = replace(reduction, finish=_unfinished)
-        self._tiles = [tasks.Tile(summing, *spans) for spans in self._tiling.tiles]
+        tiles = [tasks.Tile(summing, *spans) for spans in self._tiling.tiles]
+        self._tiles = {self._constant(tile): tile for tile in tiles}
 
     def plane(self, kept: Index, shape: Index, mask: dask.array.Array | None) -> TaskRef:
         """The result for one chunk of the kept axes."""
@@ -98,9 +100,9 @@ class _Builder:
         if mask is not None:
             block = (min(k, count - 1) for k, count in zip(kept, mask.numblocks, strict=False))
             valid = TaskRef((mask.name, *block, 0, 0))
-        return self._task(tasks.conclude, self._reduction, self._tiles, closed, valid, shape)
+        return self._task(tasks.conclude, self._reduction, List(*self._tiles), closed, valid, shape)
 
-    def _closed(self, kept: Index, tile: tasks.Tile) -> TaskRef:
+    def _closed(self, kept: Index, tile: TaskRef) -> TaskRef:
         batches = self._tiling.batches
         if len(batches) > 1:
             leaves = [self._merged(kept, pool, tile) for pool in self._pools]
@@ -113,22 +115,23 @@ class _Builder:
             leaves.append(self._task(tasks.closed_sums, tile, chunks, origins))
         return self._tree(leaves, tasks.add)
 
-    def _merged(self, kept: Index, pool: Index, tile: tasks.Tile) -> TaskRef:
+    def _merged(self, kept: Index, pool: Index, tile: TaskRef) -> TaskRef:
         leaves = []
         for batch in self._tiling.batches:
             chunks, origin = self._chunks(kept + pool, batch, tile), (*pool, batch.start)
             leaves.append(self._task(tasks.open_sums, tile, chunks, self._origin(origin)))
         return self._task(tasks.close, tile, self._tree(leaves, tasks.merge, tile))
 
-    def _chunks(self, leading: Index, batch: range, tile: tasks.Tile) -> List:
+    def _chunks(self, leading: Index, batch: range, tile: TaskRef) -> List:
         def piece(sample: int, down: tuple[int, Any], across: tuple[int, Any]) -> TaskRef:
             chunk = TaskRef((self._source, *leading, sample, down[0], across[0]))
             if down[1] is None and across[1] is None:
                 return chunk
             return self._task(tasks.halo, chunk, down[1], across[1])
 
+        rows, columns = self._tiles[tile].rows.pieces, self._tiles[tile].columns.pieces
+
         def plane(sample: int) -> List:
-            rows, columns = tile.rows.pieces, tile.columns.pieces
             return List(*(List(*(piece(sample, j, i) for i in columns)) for j in rows))
 
         return List(*map(plane, batch))

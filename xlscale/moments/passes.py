@@ -42,7 +42,7 @@ def _reduce_in_memory(values: NDArray[Any], valid: Any, reduction: Reduction) ->
     spread = spread_over if values.size >= _THREADED_VALUES else _in_turn
 
     def reduce_plane(index: tuple[int, ...]) -> None:
-        blocks = [Block(part.of(values[index])) for part in reduction.parts]
+        blocks = [Block([part.of(values[index])]) for part in reduction.parts]
         mask = None if valid is None else valid[index]
         samples = [_anomalies(values[index], mask, reduction)] if reduction.with_samples else []
 

@@ -38,11 +38,13 @@ class Tile:
 
     def blocks(self, chunks: Chunks, origin: tuple[int, ...]) -> list[Block]:
         """A block for each plane and part of some chunks."""
-        alone = len(chunks) == len(chunks[0]) == len(chunks[0][0]) == 1
-        values = np.asarray(chunks[0][0][0] if alone else np.block(chunks))
-        kept = values.shape[: values.ndim - self.reduction.pooled - 3]
+        pieces = [np.asarray(c[0][0] if len(c) == len(c[0]) == 1 else np.block(c)) for c in chunks]
+        starts = itertools.accumulate((piece.shape[-3] for piece in pieces), initial=origin[-1])
+        placed = [(piece, (*origin[:-1], at)) for piece, at in zip(pieces, starts, strict=False)]
+        kept = pieces[0].shape[: pieces[0].ndim - self.reduction.pooled - 3]
+        held = self.rows.indices, self.columns.indices
         return [
-            Block(part.of(values[plane], origin), self.rows.indices, self.columns.indices)
+            Block([part.of(piece[plane], at) for piece, at in placed], held)
             for plane in np.ndindex(kept)
             for part in self.reduction.parts
         ]

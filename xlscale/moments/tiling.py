@@ -12,7 +12,7 @@ from xlscale.moments.stencils import Stencil, reach_columns, reach_rows
 
 # Sums are ten times the size of one sample, so a task must fold in many before it hands them on.
 _LEAST_SAMPLES = 16
-_TASK_BYTES = 64 * 2**20
+_TASK_BYTES = 32 * 2**20
 _MOST_CHUNKS = 64
 
 

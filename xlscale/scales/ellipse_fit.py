@@ -21,7 +21,7 @@ _UNRESOLVED_BITS = int(np.float64(UNRESOLVED).view(np.int64))
 # This bounds its variance, in units of that of one link. Four even directions give about 1.
 _MOST_AMPLIFICATION = 30.0
 # On a cloud, directions that nearly coincide leave the cross term open. Even ones give 1/27.
-_LEAST_SPREAD = 1e-4
+_LEAST_SPREAD = 2e-3
 
 
 @dataclass(frozen=True, eq=False)

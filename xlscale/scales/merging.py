@@ -20,6 +20,7 @@ from xlscale.scales.saved import (
     UNPOOLED,
     check_format,
     is_moments,
+    order_name,
     quantities,
     read_sampling,
 )
@@ -112,7 +113,10 @@ def _check_alike(first: xr.Dataset, other: xr.Dataset) -> None:
                 "Make all parts from the same variable and grid, with the same settings."
             )
     ours, theirs = first["products"], other["products"]
-    shared = ours.coords.keys() & theirs.coords.keys() | {"neighbour"} & first.keys()
+    shared = ours.coords.keys() & theirs.coords.keys()
+    shared |= {
+        name for name in first if name == "neighbour" or str(name).startswith(order_name(""))
+    }
     different = [
         name
         for name in shared

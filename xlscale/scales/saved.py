@@ -122,23 +122,30 @@ class Saved(Source):
     def _check_links(self) -> None:
         """Links are steps of index, so they hold only while the axes are as they were."""
         recorded = json.loads(self._sums.attrs["link_axes"])
-        if link_axes(self) != recorded:
+        intact = recorded == link_axes(self)
+        for dim, size in recorded.items() if intact else ():
+            steps = np.diff(self._sums[order_name(dim)].values)
+            wraps = self.vertical is None and self.mesh.periodic[dim == str(self.mesh.dims[-1])]
+            intact &= bool(((steps % size if wraps else steps) == 1).all())
+        if not intact:
             raise XlscaleError(
-                f"The sums pair points along {recorded}, but they now lie along {link_axes(self)}. "
+                f"The sums pair the points along {recorded}, in the order that they then had. "
                 "Leave the order and extent of these axes as they were, and select from the "
-                'finished map instead. Sums of the vertical serve direction="z" alone, and are '
-                'made by .lscale.moments(..., direction="z").'
+                'finished map instead. For direction="z", and only for that, make the sums with '
+                '.lscale.moments(..., direction="z").'
             )
 
 
-def link_axes(source: Source) -> dict[str, list[int]]:
-    """For each dimension that links run along, its length and its forward step."""
+def link_axes(source: Source) -> dict[str, int]:
+    """The length of each dimension that links run along."""
     if source.vertical is not None:
-        levels = source.vertical.levels
-        return {str(source.vertical.dim): [levels.size, int(np.sign(levels[-1] - levels[0]))]}
-    mesh = source.mesh
-    axes = zip(mesh.dims[::-1], mesh.shape[::-1], mesh.forward[::-1], strict=False)
-    return {str(dim): [int(size), int(forward)] for dim, size, forward in axes}
+        return {str(source.vertical.dim): source.shape[0]}
+    return dict(zip(map(str, source.mesh.dims[::-1]), source.shape[::-1], strict=False))
+
+
+def order_name(dim: str) -> str:
+    """The variable that numbers the points along a dimension, in the order that links follow."""
+    return f"order_along_{dim}"
 
 
 def _check_options(sums: xr.Dataset, sampling: Sampling, options: Options) -> None:

@@ -23,6 +23,7 @@ from xlscale.scales.saved import (
     POOLED,
     UNPOOLED,
     link_axes,
+    order_name,
 )
 from xlscale.scales.sources import LAYER, Ensemble, Source
 
@@ -153,6 +154,11 @@ def _moments(source: Source, reach: Extent) -> xr.Dataset:
             table,
             {"long_name": "far end of the link"},
         )
+    for dim, size in link_axes(source).items():
+        order = xr.Dataset(
+            {order_name(dim): (dim, np.arange(size), {"long_name": "logical index"})}
+        )
+        result[order_name(dim)] = source.restore(order)[order_name(dim)].variable
     result.attrs = provenance(
         source,
         "moments",

@@ -24,6 +24,7 @@ from xlscale.moments import (
     Strip,
     reduce_planes,
 )
+from xlscale.results import Labelled
 from xlscale.scales.options import Options
 from xlscale.streaming import streamed
 
@@ -140,7 +141,10 @@ class Source(ABC):
         sizes = [self._sizes[dim] for dim in self.plane_dims]
         values = values.reshape(*values.shape[:-2], *sizes)
         variable = xr.Variable((*self.kept, LAYER, *self.plane_dims), values)
-        result = xr.DataArray(variable.transpose(LAYER, *self.dims), self._coords)
+        return self.restore(xr.DataArray(variable.transpose(LAYER, *self.dims), self._coords))
+
+    def restore(self, result: Labelled) -> Labelled:
+        """Put the horizontal points back in the order in which the input has them."""
         return result if self._mesh is None else self._mesh.restore(result)
 
     def planes(self, variable: xr.Variable, middle: Sequence[Hashable]) -> Any:

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import xlscale
+from xlscale.tensors import axes_from_metric, metric_from_axes
+
+ELLIPSE = xr.Dataset({"major": 12.0, "minor": 5.0, "angle": -35.0, "length_scale": 99.0})
+
+
+def matrix(tensor):
+    return np.array([[tensor.xx, tensor.xy], [tensor.xy, tensor.yy]])
+
+
+@given(st.floats(1e-3, 1e4), st.floats(1.01, 50), st.floats(-89.9, 90))
+def test_an_ellipse_survives_the_way_through_its_metric(minor, ratio, angle):
+    ellipse = np.array([minor * ratio, minor, angle])
+    assert_allclose(axes_from_metric(*metric_from_axes(*ellipse)), ellipse, rtol=1e-8, atol=1e-8)
+
+
+def test_the_metric_gives_the_major_length_along_the_angle():
+    along = np.array([np.cos(np.radians(-35)), np.sin(np.radians(-35))])
+    assert (along @ matrix(xlscale.metric_tensor(ELLIPSE)) @ along) ** -0.5 == pytest.approx(12)
+
+
+@pytest.mark.parametrize("units", ["km", "m"])
+def test_the_diffusion_tensor_is_half_the_inverse_metric(units):
+    metric, diffusion = (
+        ELLIPSE.lscale.metric_tensor(units=units),
+        ELLIPSE.lscale.diffusion_tensor(units=units),
+    )
+    assert_allclose(matrix(diffusion), np.linalg.inv(matrix(metric)) / 2)
+    assert (metric.xx.units, diffusion.xx.units) == (f"{units}-2", f"{units}2")
+
+
+def test_lengths_and_angles_are_read_by_their_units():
+    other = xr.Dataset(
+        {
+            "major": ((), 12e3, {"units": "meters"}),
+            "minor": ((), 5, {"units": "Kilometre"}),
+            "angle": ((), np.radians(-35), {"units": "radians"}),
+        }
+    )
+    xr.testing.assert_allclose(xlscale.metric_tensor(other), xlscale.metric_tensor(ELLIPSE))
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        (ELLIPSE.drop_vars("minor"), "both 'major' and 'minor'"),
+        (ELLIPSE.assign(minor=-1.0), "positive"),
+        (ELLIPSE.assign(major=((), 3.0, {"units": "hPa"})), "not a distance"),
+        (ELLIPSE.major, "tensor Dataset"),
+    ],
+)
+def test_what_is_no_tensor_is_refused(params, message):
+    with pytest.raises(xlscale.XlscaleError, match=message):
+        xlscale.metric_tensor(params)

@@ -1,0 +1,149 @@
+import collections
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import xlscale
+from tests.maps import twin
+from xlscale import streaming, threads
+from xlscale.moments import tiling
+
+MEMBERS = twin.globe(twin.with_gaps(twin.noise((3, 13, 7, 10), passes=4)))
+MEMBERS[1, 6:, 5, 5] = np.nan  # Complete in some batches of members, and missing in others.
+
+
+@pytest.fixture
+def small_tasks(monkeypatch):
+    """Make a small field need the tiles and the trees of a large one."""
+    monkeypatch.setattr(tiling, "_TASK_BYTES", 1)
+    monkeypatch.setattr(tiling, "_LEAST_SAMPLES", 3)
+
+
+def counted(field, chunks):
+    reads, lock = collections.Counter(), threading.Lock()
+
+    def read(block, block_id=None):
+        with lock:
+            reads[block_id] += 1
+        return block
+
+    data = field.chunk(chunks).data
+    return field.copy(data=data.map_blocks(read, meta=data._meta)), reads
+
+
+@pytest.mark.parametrize(
+    "chunks",
+    [
+        {"member": 1},
+        {"member": (1, 7, 5), "time": (2, 1), "lon": (3, 1, 6)},
+        {"time": 1, "lat": 1},
+        {"member": 7, "lon": 1},
+        {"member": 5, "lat": 4, "lon": 4},
+        {"member": (6, 0, 7), "lon": (0, 5, 0, 5)},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda m: m.lscale.gaussian(),
+        lambda m: m.lscale.gaussian(over="time", center=False, lag=2),
+        lambda m: m.lscale.belo_pereira_berre(over="time", direction=["x", "isotropic"]),
+        lambda m: m.lscale.gaussian(over="time", smooth="auto"),
+        lambda m: m.lscale.moments(reach="axes").products,
+    ],
+    ids=["plain", "pooled", "wide stencil", "halves", "sums"],
+)
+def test_any_chunks_give_the_values_of_one_pass(small_tasks, chunks, call):
+    assert_allclose(call(MEMBERS.chunk(chunks)), call(MEMBERS), rtol=1e-8, atol=1e-9)
+
+
+def test_a_cloud_may_be_chunked_along_its_points(small_tasks):
+    lon, lat = np.random.default_rng(0).uniform(0, 10, (2, 90))
+    like = xr.DataArray(np.zeros(90), {"lon": ("p", lon), "lat": ("p", lat)}, "p")
+    members = xlscale.testbed.ensemble(like, 500, members=12)
+    lazy = members.chunk(p=25, member=5).lscale.tensor()
+    xr.testing.assert_allclose(lazy, members.lscale.tensor())
+
+
+@pytest.mark.parametrize(
+    "method", ["gaussian", "belo_pereira_berre", "tensor", "interval", "moments", "spread"]
+)
+def test_the_call_reads_nothing_and_computing_reads_each_chunk_once(small_tasks, method):
+    members, reads = counted(MEMBERS, {"member": 2, "lat": 4, "lon": 5})
+    result = getattr(xlscale, method)(members, over="time")
+    assert dask.is_dask_collection(result)
+    assert not reads
+    result.compute()
+    assert (len(reads), set(reads.values())) == (members.data.npartitions, {1})
+
+
+@pytest.mark.parametrize(("method", "passes"), [("belo_pereira_berre", 1), ("daley", 2)])
+def test_spectral_derivatives_stay_lazy(method, passes):
+    circle = xlscale.testbed.circle(20, 2000).ensemble(9, seed=0)
+    members, reads = counted(circle, {"member": 2, "lon": 15})
+    result = getattr(xlscale, method)(members, derivative="spectral")
+    assert not reads
+    assert_allclose(result, getattr(xlscale, method)(circle, derivative="spectral"))
+    assert set(reads.values()) == {passes}
+
+
+def lazy_zeros(members, times=1):
+    return twin.globe(dask.array.zeros((times, members, 721, 1440), "f4", chunks=(1, 1, -1, -1)))
+
+
+@pytest.mark.parametrize("shape", [(500, 1), (50, 10), (5, 100)])
+def test_the_graph_adds_fewer_tasks_than_there_are_chunks(shape):
+    result = lazy_zeros(*shape).lscale.gaussian(over="time")
+    assert len(result.__dask_graph__()) < 1.5 * 500
+
+
+def test_no_task_holds_the_whole_ensemble():
+    graph = dict(lazy_zeros(400).lscale.gaussian().__dask_graph__())
+    assert max(len(getattr(task, "dependencies", ())) for task in graph.values()) < 20
+
+
+def test_a_large_file_without_chunks_is_streamed(small_tasks, monkeypatch, tmp_path):
+    MEMBERS.to_netcdf(
+        tmp_path / "members.nc", encoding={"t": {"zlib": True, "chunksizes": (1, 2, 7, 5)}}
+    )
+    monkeypatch.setattr(streaming, "_LOAD_BYTES", 0)
+    monkeypatch.setattr(streaming, "_CHUNK_BYTES", 1)
+    with xr.open_dataarray(tmp_path / "members.nc") as members:
+        result = members.lscale.gaussian(over="time")
+        assert not members.variable._in_memory
+    assert result.chunks is None
+    assert_allclose(result, MEMBERS.lscale.gaussian(over="time"))
+
+
+@pytest.mark.parametrize("dim", ["member", "time"])
+def test_one_file_for_each_member_or_time(small_tasks, dim, tmp_path):
+    for k in range(MEMBERS.sizes[dim]):
+        MEMBERS.isel({dim: k}).to_netcdf(tmp_path / f"{k:02}.nc")
+    with xr.open_mfdataset(sorted(tmp_path.iterdir()), concat_dim=dim, combine="nested") as data:
+        assert_allclose(data.lscale.gaussian(over="time").t, MEMBERS.lscale.gaussian(over="time"))
+
+
+def test_calls_from_several_threads_agree():
+    fields = [twin.globe(twin.noise((8, 200, 400), seed)) for seed in range(4)] * 2
+    with ThreadPoolExecutor(8) as pool:
+        results = list(pool.map(xlscale.tensor, fields))
+    for field, result in zip(fields[:4], results[4:], strict=True):
+        xr.testing.assert_identical(result, field.lscale.tensor())
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "synchronous"])
+def test_a_task_starts_no_threads_of_its_own(scheduler):
+    assert dask.delayed(threads.thread_count)().compute(scheduler=scheduler) == 1
+
+
+def test_an_error_in_one_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        threads.spread_over(lambda k: 1 / k, range(-20, 20))
+    assert threads.spread_over(abs, range(-3, 0)) == [3, 2, 1]
