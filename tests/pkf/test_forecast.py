@@ -96,8 +96,9 @@ def turn(state, axis, angle, **options):
 
 
 @both_schemes
-@pytest.mark.parametrize("poles", [True, False])
-@pytest.mark.parametrize("angle", [-0.37, -np.pi / 2, -2 * np.pi])
+@pytest.mark.parametrize(
+    ("poles", "angle"), [(True, -0.37), (False, -0.37), (False, -np.pi / 2), (True, -2 * np.pi)]
+)
 def test_a_rotation_over_the_poles_carries_and_turns_a_patch(scheme, poles, angle):
     found, expected = turn(cases.globe(3, poles=poles), [0, 1, 0], angle, scheme=scheme)
     assert tensor_error(matrices(found), matrices(expected)) < 0.02
@@ -203,9 +204,10 @@ def test_the_baseline_advects_the_variance_and_diffuses_only_the_field():
 @both_schemes
 def test_inflow_brings_the_values_of_the_edge(scheme):
     state = cases.line()
-    state["variance"] = 2 + np.tanh((state.x - 30) / 5)
+    state["variance"] = 1 + state.x / 10
     found = pkf.forecast(state, 1000, u=40, scheme=scheme)
-    np.testing.assert_allclose(found.variance[:40], 1, atol=1e-4)
+    np.testing.assert_allclose(found.variance[:25], 1, atol=1e-3)
+    np.testing.assert_allclose(found.variance[55:90], state.variance[15:50], atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -55,6 +55,31 @@ def test_a_repeated_or_shuffled_longitude_is_the_same_point():
         np.testing.assert_allclose(found.field, expected.field.isel(lon=columns), atol=1e-9)
 
 
+def test_two_dimensional_coordinates_of_a_regular_globe_change_nothing():
+    def run(state):
+        state = pkf.analysis(state, table(lon=5.0, lat=88.0, value=1.0))
+        return pkf.forecast(state, 86400, u=5, v=3).field.values
+
+    state = cases.globe(10)
+    lat, lon = (axis.values for axis in xr.broadcast(state.lat, state.lon))
+    coords = {"lat": (("j", "i"), lat), "lon": (("j", "i"), lon)}
+    meshed = cases.uniform(coords, ("j", "i"), 1500, 900, 30)
+    np.testing.assert_allclose(run(meshed), run(state), atol=1e-9)
+
+
+def test_a_single_row_of_the_globe_takes_an_observation():
+    found = pkf.analysis(cases.globe(10).sel(lat=[10]), table(lon=30.0, lat=10.0))
+    assert found.variance.sel(lon=30).item() == pytest.approx(0.5)
+
+
+def test_a_grid_of_cell_widths_takes_positions_as_indices():
+    state, dims = plane(20, 24), ("eta_rho", "xi_rho")
+    grid = xr.Dataset({name: (dims, np.full((20, 24), 1e-3)) for name in ("pm", "pn")})
+    bare = state.drop_vars(["x", "y"]).rename(y="eta_rho", x="xi_rho")
+    found = cycle(bare, ONE.rename(columns={"y": "eta_rho", "x": "xi_rho"}), grid=grid)
+    np.testing.assert_allclose(found.field, cycle(state).field, atol=1e-7)
+
+
 def test_levels_are_independent_and_observations_may_name_one():
     levels = xr.DataArray([1.0, 1.5], {"level": [0.1, 850.0]})
     state = plane(20, 24)

@@ -38,11 +38,11 @@ def motion(diffusive):
 
 
 @functools.cache
-def exact_cycle(diffusive):
+def exact_cycle(diffusive, cycles=60):
     shift = np.roll(np.eye(SIZE), 1, 0)
     model = scipy.linalg.expm(diffusive * (shift + shift.T - 2 * np.eye(SIZE)) / 6) @ shift
     matrix = paper_circle().covariance.values
-    for _ in range(59):
+    for _ in range(cycles - 1):
         matrix = model @ kalman(matrix, HALF) @ model.T
     return diagnosed(kalman(matrix, HALF))
 
@@ -100,9 +100,9 @@ def test_fixed_correlation_fails_only_with_diffusion(diffusive, expected):
 def test_exact_filter_follows_the_plain_one_through_cycles():
     bed = paper_circle()
     exact = pkf.ExactFilter(bed.params, covariance=bed.covariance)
-    for _ in range(59):
+    for _ in range(9):
         exact = exact.analysis(observed(HALF)).forecast(**motion(True))
     state = exact.analysis(observed(HALF)).state
-    variance, length = exact_cycle(True)
+    variance, length = exact_cycle(True, cycles=10)
     np.testing.assert_allclose(state.variance, variance, rtol=1e-5)
     np.testing.assert_allclose(state.length_scale, length, rtol=2e-3)

@@ -1,7 +1,8 @@
 """Eulerian transport: fifth-order upwind differences and a third-order Runge-Kutta step.
 
-Beside land the stencil repeats the last value at sea. Near a pole the columns crowd together, and
-their spacing would shrink the time step without limit, so those rows are semi-Lagrangian.
+Beside land and edges the stencil repeats the last value at sea. Near a pole the columns crowd
+together, and their spacing would shrink the time step without limit, so those rows are
+semi-Lagrangian.
 """
 
 import math
@@ -51,7 +52,7 @@ class Eulerian:
         lattice, rows = self.flow.lattice, self.polar_rows
         stage, elapsed = start, 0.0
         for weight in _STAGES:
-            padded, stage = lattice.padded(stage), np.empty_like(start)
+            padded, stage = lattice.padded(stage, repeat_edges=False), np.empty_like(start)
             arguments = padded, self.flow.velocity, self.dt, statistics, start, weight, stage
             lattice.over_rows(partial(_stage, *arguments))
             elapsed = (1 - weight) * (elapsed + 1)
@@ -87,10 +88,12 @@ def _at_sea(q: Stencil) -> Stencil:
 
 @kernel
 def _fifth_order(q: Stencil, cells: float) -> float:
-    """What a wind that crosses so many `cells` takes from a value."""
+    """What a wind of so many `cells` takes from a value: nothing, if it comes from land."""
+    inflow = math.isnan(q[2] if cells > 0 else q[4])
+    q = _at_sea(q)
     centred = 45 * (q[4] - q[2]) - 9 * (q[5] - q[1]) + (q[6] - q[0])
     damping = 20 * q[3] - 15 * (q[4] + q[2]) + 6 * (q[5] + q[1]) - (q[6] + q[0])
-    return (cells * centred + abs(cells) * damping) * (1 / 60)
+    return 0.0 if inflow else (cells * centred + abs(cells) * damping) * (1 / 60)
 
 
 @kernel
@@ -121,8 +124,8 @@ def _forward(padded: Array, velocity: Array, dt: float, out: Array, j: int) -> N
             point = first + np.uint64(i)
             moved[i] = (
                 plane[point]
-                - _fifth_order(_at_sea(_seven(plane, point, width)), rows[i] * dt)
-                - _fifth_order(_at_sea(_seven(plane, point, one)), columns[i] * dt)
+                - _fifth_order(_seven(plane, point, width), rows[i] * dt)
+                - _fifth_order(_seven(plane, point, one), columns[i] * dt)
             )
 
 

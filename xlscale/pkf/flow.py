@@ -57,7 +57,7 @@ class Flow:
             wind[1] *= 0
         ny, nx = lattice.mesh.shape
         velocity, gradient = np.empty((3, ny, nx)), np.empty((4, ny, nx))
-        padded = lattice.padded(wind, vector=True)
+        padded = lattice.padded(wind, sign=-1, repeat_edges=False)
         lattice.over_rows(partial(_differentiate, padded, lattice.metric, velocity, gradient))
         for pole, beside in lattice.pole_rows:
             ring = gradient[:, beside]
@@ -120,5 +120,6 @@ def _rates(
             strain_squared = max(strain_squared, a * a + b * b + c * c + d * d)
             mean, split = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
             largest = abs(mean) + math.sqrt(split) if split > 0 else math.sqrt(mean**2 - split)
-            folding = max(folding, largest)
+            # Many a usable wind, such as a constant u and v, is singular at the poles.
+            folding = folding if polar[j] else max(folding, largest)
     return crossing, math.sqrt(strain_squared), folding

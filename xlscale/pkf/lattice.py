@@ -78,36 +78,37 @@ class Lattice:
         rows = bands(ny, _POINTS_PER_BAND // nx)
         return spread_over(lambda band: function(band.start, band.stop), rows)
 
-    def padded(self, values: Array, *, vector: bool = False) -> Array:
+    def padded(self, values: Array, *, sign: int = 1, repeat_edges: bool = True) -> Array:
         """A stack (n, ny, nx) with ghost cells that wrap, cross a pole, or repeat an edge.
 
-        Across a pole the frame is upside down, which only a `vector` notices. Vectors are
-        differenced and never interpolated here, so beyond an edge theirs are NaN.
+        Across a pole the frame is upside down, so a vector's components take the `sign` -1.
+        Without `repeat_edges` all that lies beyond an edge is NaN, as land is.
         """
         ny, nx = self.mesh.shape
         out = np.empty((len(values), ny + 2 * GHOSTS, nx + 2 * GHOSTS))
         inner = out[:, :, GHOSTS:-GHOSTS]
         inner[:, GHOSTS:-GHOSTS] = values
         for ghost in [*range(-GHOSTS, 0), *range(ny, ny + GHOSTS)]:
-            inner[:, ghost + GHOSTS] = self._ghost_row(values, ghost, vector)
+            inner[:, ghost + GHOSTS] = self._ghost_row(values, ghost, sign, repeat_edges)
         ghosts = np.r_[-GHOSTS:0, nx : nx + GHOSTS]
         if self.mesh.periodic[1]:
             out[:, :, ghosts + GHOSTS] = inner[:, :, ghosts % nx]
         else:
-            out[:, :, ghosts + GHOSTS] = np.nan if vector else inner[:, :, ghosts.clip(0, nx - 1)]
+            out[:, :, ghosts + GHOSTS] = (
+                inner[:, :, ghosts.clip(0, nx - 1)] if repeat_edges else np.nan
+            )
         return out
 
-    def _ghost_row(self, values: Array, ghost: int, vector: bool) -> Array | float:
+    def _ghost_row(self, values: Array, ghost: int, sign: int, repeat_edges: bool) -> Array | float:
         ny, nx = self.mesh.shape
         if self.mesh.periodic[0]:
             return values[:, ghost % ny]
         edge = 0 if ghost < 0 else ny - 1
         if not self.capped[ghost > 0]:
-            return np.nan if vector else values[:, edge]
+            return values[:, edge] if repeat_edges else np.nan
         row = values[:, self._mirrored(ghost)]
         # With an odd number of columns the opposite meridian lies between two of them.
-        opposite = (np.roll(row, nx // 2, axis=-1) + np.roll(row, -(nx // 2), axis=-1)) / 2
-        return -opposite if vector else opposite
+        return sign * (np.roll(row, nx // 2, axis=-1) + np.roll(row, -(nx // 2), axis=-1)) / 2
 
     def _mirrored(self, ghost: int) -> int:
         """The row that lies, on the far side of a pole, where a ghost row would."""

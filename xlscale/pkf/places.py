@@ -122,7 +122,7 @@ def corners_at(mesh: Mesh, x: Array, y: Array) -> tuple[Ints, Array]:
 def _separable_index(mesh: Mesh, x: Array, y: Array) -> tuple[Array, Array]:
     period_y, period_x = (None, 360.0) if mesh.spherical else mesh.period
     latitudes = mesh.y[:, 0]
-    if mesh.spherical and mesh.periodic[1]:
+    if mesh.spherical and mesh.periodic[1] and len(latitudes) > 1:
         # A global grid also covers the caps between its outermost rows and the poles.
         for edge, beside in (latitudes[:2], latitudes[:-3:-1]):
             if reaches_pole(edge, beside):

@@ -1,7 +1,7 @@
 """The tensor Dataset as plain planes of statistics, and the way back."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,7 @@ class State:
         sizes = {dim: dataset.sizes[dim] for dim in dims}
         whole = dataset.assign(variance=given["variance"].variable.set_dims(sizes))
         layout, grid = fields(whole, grid, needs=sizes).get("variance", (whole["variance"], grid))
-        state = cls(dataset, layout, grid, locate(layout, grid), {})
+        state = cls(dataset, layout, grid, _separated(locate(layout, grid)), {})
         state.arrays.update({name: state.spread(data.variable) for name, data in given.items()})
         return state
 
@@ -197,7 +197,7 @@ class State:
             key: self.dataset.attrs[key] for key in self.dataset.attrs.keys() & {"source_variable"}
         }
         result.encoding = {}
-        return result
+        return result.compute()
 
     def _store(self, plane: Plane, index: Index, turn: Array, out: dict[str, Array]) -> None:
         frame = np.broadcast_to(np.degrees(turn), self.mesh.shape)
@@ -240,6 +240,20 @@ class State:
             if (factor := km_per(attrs["units"])) not in (None, 1):
                 variable = variable / factor
         return xr.Variable(variable.dims, variable.data, attrs)
+
+
+def _separated(mesh: Mesh) -> Mesh:
+    """A latitude-longitude grid that has 2-D coordinates as what it is, so that poles are known."""
+    lon, lat = mesh.x[:1], mesh.y[:, :1]
+    if (
+        mesh.kind != "curvilinear"
+        or not mesh.spherical
+        or (mesh.x != lon).any()
+        or (mesh.y != lat).any()
+    ):
+        return mesh
+    lon = np.unwrap(lon, period=360)
+    return replace(mesh, kind="rectilinear", x=lon, y=lat, geographic_axes=True)
 
 
 def _updated(old: Array, new: Array) -> Array:
