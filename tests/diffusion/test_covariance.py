@@ -137,6 +137,14 @@ def test_nothing_crosses_a_wall_one_cell_thick(slope, angle):
     assert (response[side.values.ravel() < 0] > 1).all()
 
 
+def test_a_coast_reflects_the_correlation_like_a_mirror():
+    dense = xlscale.covariance_operator(ellipses(plane(2, 80).isel(y=0), 8)) @ np.eye(80)
+    x = (np.arange(40) + 0.5) / 8
+    mirrored = np.exp(-((x - x[:, None]) ** 2) / 2) + np.exp(-((x + x[:, None]) ** 2) / 2)
+    spread = np.sqrt(np.diag(mirrored))
+    np.testing.assert_allclose(dense[:40, :40], mirrored / np.outer(spread, spread), atol=0.003)
+
+
 def test_unresolved_points_stay_missing_but_are_no_coast():
     params = ellipses(plane(12, 14), 3)
     whole = xlscale.covariance_operator(params) @ np.eye(168)

@@ -43,7 +43,9 @@ def lattice_network(mesh: Mesh, valid: Bools, tensor: Tensor, *, calibrate: bool
     pairs = node.ravel()[first], node.ravel()[second]
     # Each end of a link supplies half of it.
     conductance = area.ravel()[first] * weight / 2
-    return Network.join(node, np.bincount(node[valid], area[valid]).astype(float), pairs, conductance, length)
+    return Network.join(
+        node, np.bincount(node[valid], area[valid]).astype(float), pairs, conductance, length
+    )
 
 
 def _number(valid: Bools, poles: Bools) -> Ints:

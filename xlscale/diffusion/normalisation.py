@@ -27,6 +27,8 @@ BATCH = 32
 # In Daley lengths along the links: between the centres of patches, and between those of a colour.
 _PATCH_SPACING = 0.5
 _COLOUR_SPACING = 5.4
+# Responses are not smooth across a longer link.
+_LONGEST_IN_PATCH = 0.35
 # Past this many colours the spacing shrinks, so that a rough tensor field has a bounded cost.
 _USUAL_COLOURS = 128
 # Up to this many nodes, each is a source on its own and the result is exact.
@@ -45,8 +47,8 @@ def noise_variance(heat: Heat) -> Array:
 
     rng = np.random.default_rng(0)
     everyone = np.ones(network.size, dtype=bool)
-    links = network.starts, network.ends, network.length
-    owner, offset = _scatter(*links, everyone, _PATCH_SPACING)
+    short = np.where(network.length < _LONGEST_IN_PATCH, network.length, np.inf)
+    owner, offset = _scatter(network.starts, network.ends, short, everyone, _PATCH_SPACING)
     patch = np.unique(owner, return_inverse=True)[1]
     colours = _colour(network, patch, offset)
     signs = rng.choice([-1.0, 1.0], len(colours))
