@@ -61,7 +61,9 @@ def _rows(y: Coordinate, step: float) -> _Axis:
     """The mesh's own rows, unless fewer will do."""
     count = int(_row_count(y, step))
     if y.distinct is not None and count == y.distinct.size:
-        return _Axis(y.distinct, np.searchsorted(y.distinct, y.values) + 0 * y.values)
+        return _Axis(
+            y.distinct, np.where(np.isnan(y.values), np.nan, np.searchsorted(y.distinct, y.values))
+        )
     step = y.span / max(count - 1, 1) or step
     start = np.nanmax(y.values - y.offsets)
     return _Axis(start + step * np.arange(count), y.offsets / step, step**2 / 3 * (count > 1))
@@ -89,9 +91,11 @@ def _columns(x: Coordinate, step: float) -> _Axis:
     if x.period and _goes_round(x):
         count = scipy.fft.next_fast_len(count, real=True)
         step = x.period / count
-        return _Axis(step * np.arange(count), x.offsets / step, step**2 / 3, closed=True)
+        return _Axis(
+            step * np.arange(count, dtype=float), x.offsets / step, step**2 / 3, closed=True
+        )
     step = x.span / max(count - 1, 1) or step
-    return _Axis(step * np.arange(count), x.offsets / step, step**2 / 3 * (count > 1))
+    return _Axis(step * np.arange(count, dtype=float), x.offsets / step, step**2 / 3 * (count > 1))
 
 
 def _straight_distance(separation: Array, period: float | None, sphere: float | None) -> Array:

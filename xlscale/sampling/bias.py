@@ -107,15 +107,12 @@ def unbiased_metric(
     mean, stretch = (xx + yy) / 2, (xx - yy) / 2
     with np.errstate(invalid="ignore", divide="ignore"):
         eccentric = np.hypot(stretch, xy) / mean
-        shape = (-0.5 * np.log(mean * spacing**2), np.arctanh(eccentric))
-    ellipse = np.isfinite(sum(shape))
-    shape = tuple(np.where(ellipse, part, np.nan) for part in shape)
-    factor, kept = (
-        look_up(
-            lambda n, k=k: _ellipse_correction(n)[k], np.fmax(dof, FEWEST_DOF), _ELLIPSES, shape
-        )
-        for k in (0, 1)
-    )
+        shape = np.array([-0.5 * np.log(mean * spacing**2), np.arctanh(eccentric)])
+    ellipse = np.isfinite(shape).all(axis=0)
+    shape[:, ~ellipse] = np.nan
+    dof = np.fmax(dof, FEWEST_DOF)
+    factor = look_up(lambda n: _ellipse_correction(n)[0], dof, _ELLIPSES, list(shape))
+    kept = look_up(lambda n: _ellipse_correction(n)[1], dof, _ELLIPSES, list(shape))
     shrink = np.tanh(kept * shape[1]) / np.maximum(eccentric, 1e-300)
     new = (mean + shrink * stretch, shrink * xy, mean - shrink * stretch)
     xx, xy, yy = (

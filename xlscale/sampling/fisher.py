@@ -48,7 +48,7 @@ def _hypergeometric(c: float, x: Array) -> Array:
     return np.polynomial.polynomial.polyval(x, np.append(1.0, terms))
 
 
-def exact_density(z: Array, true_z: ArrayLike, dof: float) -> Array:
+def exact_density(z: Array, true_z: Array | float, dof: float) -> Array:
     """The density of z for normal samples: Hotelling's law of r, written so as not to overflow."""
     constant = (dof - 1) / (scipy.special.poch(dof, 0.5) * math.sqrt(2 * math.pi))
     log = (_log_cosh(z) - _log_cosh(true_z)) / 2 - (dof - 0.5) * _log_cosh(z - true_z)
@@ -56,7 +56,7 @@ def exact_density(z: Array, true_z: ArrayLike, dof: float) -> Array:
     return constant * np.exp(log) * series
 
 
-def normal_density(z: Array, true_z: ArrayLike, dof: float) -> Array:
+def normal_density(z: Array, true_z: Array | float, dof: float) -> Array:
     """Fisher's normal approximation to the density of z (Pannekoucke et al. 2008, eq. 8)."""
     rho, n = np.tanh(true_z), dof
     square = rho**2

@@ -45,7 +45,7 @@ class Curve:
         z = fisher_z(model.correlation(1.0, lengths))
         return cls(model, start, z[: max(2, np.searchsorted(z, _CURVE_END + 1))])
 
-    def log_ratio(self, z: Array) -> Array:
+    def log_ratio(self, z: Array | float) -> Array:
         """ln(L/δ) at each z, held within what the model resolves."""
         return log_ratio(np.clip(z, self.z[0], _STRONGEST_Z), self.model)
 

@@ -110,7 +110,7 @@ def choose_radius(sites: Sites, evidence: Sequence[tuple[Evidence, Evidence, Evi
 
 
 def _can_coarsen(sites: Sites, halves: list[_Halves]) -> bool:
-    return min(sites.shape) >= 8 * BLOCK and np.count_nonzero(halves[0].weight) > _FEW_POINTS
+    return min(sites.shape) >= 8 * BLOCK and int(np.count_nonzero(halves[0].weight)) > _FEW_POINTS
 
 
 def _thinned(sites: Sites, halves: list[_Halves]) -> tuple[Sites, list[_Halves]]:
