@@ -93,7 +93,9 @@ class Mesh:
         indexers = {dim: order.back for dim, order in self.orders.items() if dim in result.dims}
         if indexers:
             result = result.isel(indexers)
-        lacking = {name: v for name, v in self.labels.items() if name not in result.coords}
+        lacking: dict[Hashable, xr.Variable] = {
+            name: v for name, v in self.labels.items() if name not in result.coords
+        }
         labels = {
             name: label
             for name, label in (*lacking.items(), *self.stored_labels.items())
