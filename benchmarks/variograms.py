@@ -4,8 +4,8 @@ import multiprocessing
 import resource
 import sys
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ import xlscale
 from benchmarks.harness import Row, peak_bytes, seconds
 
 SHAPE = (720, 1024)
+PATIENCE = 12.0  # seconds
 PLANE = xlscale.Grid.cartesian(x="i", y="j", dx=2.2, dy=2.2)
 
 
@@ -63,41 +64,51 @@ def on_grids() -> Iterator[Row]:
         yield Row(name, seconds(ours), "GSTools", peers[estimator], target, faster=True)
 
 
-def on_points() -> Iterator[Row]:
-    """20,000 points in 10 bins, to a short reach and to a long one."""
-    import gstools
+def _scikit_gstat_seconds(count: int, reach: float) -> float:
     import skgstat
 
-    field = scattered(20_000)
-    position = np.array([field.x, field.y])
-    for reach in (50, 200):
+    field = scattered(count)
+    position = np.column_stack([field.x, field.y])
+    estimate = partial(skgstat.Variogram, position, field.values, maxlag=reach, fit_method=None)
+    return seconds(lambda: estimate().experimental, repeats=1, warm_up=False)
+
+
+def on_points() -> Iterator[Row]:
+    """20,000 points in 10 bins. scikit-gstat can take minutes, so its time may be a lower bound."""
+    import gstools
+
+    field, rows = scattered(20_000), []
+    for reach in (50, 500):
         edges = np.linspace(0, reach, 11)
         ours = seconds(partial(xlscale.variogram, field, bins=edges), 3)
-        peers = {
-            "GSTools": partial(gstools.vario_estimate, position, field.values, edges),
-            "scikit-gstat": lambda reach=reach: (
-                (
-                    skgstat.Variogram(position.T, field.values, maxlag=reach, fit_method=None)
-                ).experimental
-            ),
-        }
-        for name, peer in peers.items():
-            case = f"variogram, 20,000 points, to {reach / 10:.0f}% of the domain"
-            yield Row(case, ours, name, seconds(peer, 1, warm_up=False), 1, faster=True)
+        peer = partial(
+            gstools.vario_estimate, (field.x.values, field.y.values), field.values, edges
+        )
+        case = f"variogram, 20,000 points, to {reach / 10:.0f}% of the domain"
+        rows.append(Row(case, ours, "GSTools", seconds(peer, 1, warm_up=False), 1, faster=True))
+    yield from rows
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(_scikit_gstat_seconds, (300, 50))
+        try:
+            name = "scikit-gstat"
+            theirs = pool.apply_async(_scikit_gstat_seconds, (20_000, 50)).get(PATIENCE)
+        except multiprocessing.TimeoutError:
+            name, theirs = "scikit-gstat, stopped unfinished", PATIENCE
+    yield Row(rows[0].case, rows[0].ours, name, theirs, 1, faster=True)
 
 
 def _resident_bytes() -> float:
     xlscale.variogram(scattered(200_000), max_distance=50)
     if sys.platform == "linux":  # There ru_maxrss carries the parent's peak into a child.
-        with open("/proc/self/status") as status:  # noqa: PTH123
-            return next(1024 * int(line.split()[1]) for line in status if "VmHWM" in line)
+        status = Path("/proc/self/status").read_text().splitlines()
+        return next(1024 * int(line.split()[1]) for line in status if "VmHWM" in line)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def many_points() -> Iterator[Row]:
     """The peak resident memory of a fresh process, interpreter and libraries included."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        resident = pool.submit(_resident_bytes).result()
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        resident = pool.apply(_resident_bytes)
     case = "variogram, 200,000 points, to 5% of the domain: resident memory"
     yield Row(case, resident, "1 GB", 1e9, 1, unit="B")
 
