@@ -51,6 +51,7 @@ debias_lengths = unbiased_lengths
 debias_metric = unbiased_metric
 
 _NAMED_FILTERS = ("auto", "spectral", "wavelet")
+_LONGEST_MENDED = 10.0  # major/minor
 
 
 @dataclass(frozen=True)
@@ -284,3 +285,24 @@ def _model_metrics(raw: Array, plane: Correlations, mesh: Mesh, noise: Noise) ->
     total = weight.sum(axis=over, keepdims=True)
     top = np.nansum(weight * raw * factor, axis=over, keepdims=True)
     return top / np.where(total > 0, total, np.nan)
+
+
+def mend_metric(metric: Array) -> Array:
+    """A filtered tensor's xx, xy and yy, made an ellipse wherever it is finite.
+
+    Each direction is filtered on its own, so in a thin ellipse the smaller eigenvalue may come
+    out below 0. Its size then shows how poorly it is known, and is taken for its value.
+    """
+    xx, xy, yy = metric
+    broken = (xx * yy <= xy * xy) & (xx + yy > 0)
+    if not broken.any():
+        return metric
+    xx, xy, yy = metric[:, broken]
+    mean, stretch = (xx + yy) / 2, (xx - yy) / 2
+    spread = np.hypot(stretch, xy)
+    largest = mean + spread
+    smallest = np.maximum(spread - mean, largest / _LONGEST_MENDED**2)
+    mean, shrink = (largest + smallest) / 2, (largest - smallest) / (2 * spread)
+    mended = metric.copy()
+    mended[:, broken] = mean + shrink * stretch, shrink * xy, mean - shrink * stretch
+    return mended
