@@ -18,7 +18,11 @@ _COMPONENTS = {"variance", "length_scale", "major", "minor", "semivariance", "si
 def is_single(result: object) -> bool:
     """Whether this is the result for one variable, such as a map or a tensor."""
     if isinstance(result, xr.Dataset):
-        return not _COMPONENTS.isdisjoint(result.data_vars) or result.attrs.get(KIND) == "moments"
+        # The model may have a variable of such a name too, and then its map says so.
+        return result.attrs.get(KIND) == "moments" or any(
+            name in _COMPONENTS and array.attrs.get("source_variable") != name
+            for name, array in result.items()
+        )
     return isinstance(result, xr.DataArray)
 
 

@@ -34,6 +34,7 @@ class Shell:
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("xlscale.cli.pictures._DPI", 30)
     return Shell()
 
 

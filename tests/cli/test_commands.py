@@ -160,6 +160,13 @@ def test_the_picture_shows_the_surface_if_the_levels_do_not_fit(run):
     assert "at s_rho=2" in output
 
 
+def test_a_field_without_spread_is_named_and_not_drawn(run, members):
+    members.assign(terrain=members.t * 0).to_netcdf("ens.nc")
+    output = run("map ens.nc --over time,level --plot a.png")
+    assert "only t (" in output
+    assert "terrain_x, terrain_y: no values" in output
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -168,7 +175,7 @@ def test_the_picture_shows_the_surface_if_the_levels_do_not_fit(run):
         ("map ens.nc --method correlation_with", "--point"),
         ("map ens.nc --isel member=0", "dim= is --dim"),
         ("map ens.nc --smooth lots", "smooth= is --smooth"),
-        ("map ens.nc --workers 2 --scheduler tcp://127.0.0.1:1", "one of the two"),
+        ("map ens.nc --level 500", "--sel DIM=VALUE"),
         ("variogram ens.nc --fit cubic", "exponential"),
         ("variogram ens.nc --map --nugget 0", "--nugget needs a fit"),
         ("variogram ens.nc --map --bins 5", "--bins does not apply"),
@@ -199,13 +206,15 @@ def test_variogram_prints_and_writes_the_librarys_fits(run):
 
 
 def test_export_gives_the_same_from_model_output_and_from_any_saved_tensor(run):
-    whole = xr.load_dataset(SAMPLES / "roms_run.nc")
+    whole = xr.load_dataset(SAMPLES / "roms_run.nc").drop_vars(["ubar", "vbar"])
+    whole = whole.isel(eta_rho=slice(-30, None), xi_rho=slice(30)).drop_dims(["xi_u", "xi_v"])
+    whole.to_netcdf("his.nc")
     tensors = whole.lscale.tensor("ocean_time")
     expected = xlscale.exports.roms(tensors, grid=whole)
     tensors.to_netcdf("tree.nc")
     tensors["temp"].to_dataset().to_netcdf("lone.nc")
-    run(f"map {ROMS} --dim ocean_time --method tensor -o flat.nc")
-    for source in (f"{ROMS} --dim ocean_time", "tree.nc", "flat.nc", "lone.nc"):
+    run("map his.nc --dim ocean_time --method tensor -o flat.nc")
+    for source in ("his.nc --dim ocean_time", "tree.nc", "flat.nc", "lone.nc"):
         output = run(f"export roms {source} -o b.nc --std std.nc")
         np.testing.assert_allclose(xr.load_dataset("b.nc").temp_Bcorr, expected.temp_Bcorr)
         deviation = whole.temp.astype(float).std("ocean_time", ddof=1).where(whole.mask_rho, 0)
@@ -249,12 +258,28 @@ def test_workers_limits_the_threads():
         assert dask.config.get("num_workers") == 1
 
 
+def test_a_scheduler_that_does_not_answer_gets_a_message(run, ensemble, monkeypatch):
+    def time_out(*_, **__):
+        raise OSError("Timed out")
+
+    monkeypatch.setattr(pytest.importorskip("distributed"), "Client", time_out)
+    assert "No Dask scheduler answers at cluster" in run.refusal("map ens.nc --scheduler cluster")
+
+
+def test_a_missing_extra_is_named(run, monkeypatch):
+    Path("ens.grib").write_bytes(b"GRIB")
+    monkeypatch.setitem(sys.modules, "cfgrib", None)
+    assert "xlscale[grib]" in run.refusal("info ens.grib")
+
+
 def test_a_cluster_does_the_work(run, ensemble, monkeypatch, capsys):
     distributed = pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     with distributed.LocalCluster(n_workers=1, processes=False, **settings) as cluster:
         written = run.written(f"map ens.nc --scheduler {cluster.scheduler_address}")
         assert cluster.workers[0].state.executed_count > 0
+        both = f"map ens.nc --workers 2 --scheduler {cluster.scheduler_address}"
+        assert "one of the two" in run.refusal(both)
         monkeypatch.setattr(sys, "stderr", Terminal())
         with running.executor(None, cluster.scheduler_address):
             (total,) = running.compute((ensemble.chunk().t.count(),), on_cluster=True)

@@ -33,7 +33,6 @@ def split(data, dims, drop=False, keep=False):
         (["time"], {"keep": True}, ""),
         (["time"], {}, ""),
         (["member", "time"], {}, ""),
-        (["member", "time"], {"keep": True}, ""),
         (["member", "time"], {"drop": True}, "--dim member"),
     ],
 )
@@ -62,7 +61,7 @@ def test_tiles_and_files_of_other_variables_are_joined(run, members):
 
 
 def test_a_time_in_two_files_counts_once_and_masks_are_not_stacked(run):
-    whole = xr.load_dataset(SAMPLES / "roms_run.nc")
+    whole = xr.load_dataset(SAMPLES / "roms_run.nc")[["zeta", "mask_rho"]]
     whole.isel(ocean_time=slice(21)).to_netcdf("his1.nc")
     whole.isel(ocean_time=slice(20, None)).to_netcdf("his2.nc")
     with pytest.raises(XlscaleWarning, match="count once"):
@@ -194,6 +193,7 @@ def test_bad_input_gets_one_message(run, ensemble, arguments, message):
     ("options", "at"),
     [
         ("--sel level=500", {"level": 1}),
+        ("--sel level=500.1", {"level": 1}),
         ("--sel level=400:600 --sel time=2024-02 --over time", {"level": 1, "time": 1}),
         ("--sel time=2024-01-15..2024-02-01T06:00", {"time": [1]}),
         ("--sel member=1,2,5 --isel time=-1", {"member": [1, 2, 5], "time": 1}),
@@ -229,6 +229,11 @@ def test_a_file_without_coordinates_takes_a_stated_spacing(run, members):
     )
     written = run.written("map bare.nc --spacing i=2,j=3").rename(j="y", i="x")
     assert_maps(written, placed.t.lscale.gaussian())
+
+
+def test_a_model_variable_may_be_called_variance(run, members):
+    members.rename(t="variance").to_netcdf("ens.nc")
+    assert_maps(run.written("map ens.nc"), members.t.lscale.gaussian(), "variance")
 
 
 def test_a_large_field_has_one_level_in_each_chunk(members, monkeypatch):

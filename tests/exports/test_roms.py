@@ -109,6 +109,17 @@ def test_the_standard_deviations_are_laid_out_as_roms_reads_them(grid, tmp_path)
     assert exported.temp.filled_points == 1
 
 
+@pytest.mark.parametrize("export", [roms, roms_std, xlscale.exports.saber])
+def test_variables_with_smoothing_radii_of_their_own_share_a_file(grid, export):
+    tensor = tensor_on(grid) * LEVELS
+    params = {
+        "zeta": tensor_on(grid).assign_coords(smoothing_radius=5.0),
+        "temp": tensor.assign_coords(smoothing_radius=("s_rho", [1.0, 2.0])),
+        "salt": tensor.assign_coords(smoothing_radius=("s_rho", [3.0, 4.0])),
+    }
+    assert len(export(params)) == 3
+
+
 def test_the_standard_deviations_keep_their_times(grid):
     times = xr.DataArray([1.0, 4.0], {"time": [10.0, 20.0]})
     zeta = roms_std({"zeta": tensor_on(grid, variance=times)}).zeta

@@ -12,8 +12,8 @@ from xlscale.cli.files import about
 from xlscale.cli.frame import command_line
 from xlscale.cli.inputs import Inputs, NoFieldsError, read
 from xlscale.cli.summary import table
-from xlscale.grids import Grid, locate
-from xlscale.grids.dimensions import ensemble_dims
+from xlscale.errors import XlscaleError
+from xlscale.grids import Grid, find_ensemble_dim, locate
 from xlscale.grids.errors import MovingGridError
 from xlscale.grids.names import is_time
 
@@ -79,8 +79,9 @@ def _next_step(field: xr.DataArray, inputs: Inputs, dim: str | None) -> list[str
     except MovingGridError:
         return ["variogram"]
     pooled = ["--over", ",".join(times)] if times else []
-    if dim or ensemble_dims(field.dims, inputs.data.variables):
-        return ["map", *pooled]
+    with contextlib.suppress(XlscaleError):
+        if dim or find_ensemble_dim(field):
+            return ["map", *pooled]
     if times and field.sizes[times[0]] >= _LEAST_TIMES:
         return ["map", "--dim", times[0]]
     return ["variogram", *pooled]

@@ -80,7 +80,7 @@ def merge_apart(merged: xr.Dataset, part: xr.Dataset, tag: object) -> xr.Dataset
 
 def saved_results(dataset: xr.Dataset) -> dict[str, Result]:
     """The results in a file that the command or ``to_netcdf`` wrote. Empty for model output."""
-    if is_single(dataset):
+    if is_single(dataset) and (KIND in dataset.attrs or {"length_scale", "major"} & set(dataset)):
         return by_variable(dataset)
     found: dict[str, dict[str, list[xr.DataArray]]] = {}
     for key, array in dataset.items():

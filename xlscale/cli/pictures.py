@@ -58,8 +58,10 @@ def _choose(
 ) -> dict[str, dict[Hashable, int]]:
     """The variables to show, each with the one entry to take of some of its dimensions."""
     chosen: dict[str, dict[Hashable, int]] = {}
-    share, used = max(1, _PANELS // len(results)), 0
-    for name, result in results.items():
+    # A constant such as the terrain has no map, and would only take a row of panels.
+    drawable = {name: r for name, r in results.items() if _main(r).notnull().any()} or results
+    share, used = max(1, _PANELS // len(drawable)), 0
+    for name, result in drawable.items():
         values = _main(result)
         own, panels = _own(result, grid, curves)
         extra = sorted((d for d in values.dims if d not in own), key=lambda d: values.sizes[d])

@@ -46,9 +46,13 @@ def _matching(index: pd.Index, text: str) -> Bools:
     if numeric:
         least, most = sorted([float(low or "-inf"), float(high or "inf")])
         values = np.asarray(index, float)
-        # Six digits, as the messages print, are enough to name a level.
-        slack = 5e-6 * np.abs(values) * (index.dtype.kind == "f")
-        return (values + slack >= least) & (values - slack <= most)
+        slack = 1e-6 * np.abs(values) * (index.dtype.kind == "f")
+        inside = (values + slack >= least) & (values - slack <= most)
+        if len(ends) > 1 or inside.any() or index.dtype.kind != "f":
+            return inside
+        # The four digits of a panel's title are enough to name a level.
+        misses = np.abs(values - least)
+        return (misses == misses.min()) & (misses <= 5e-4 * np.abs(values))
     if index.dtype.kind == "m":
         low, high = (f"{end}h" if re.fullmatch(r"[0-9.]+", end) else end for end in (low, high))
         return (index >= pd.Timedelta(low or index.min())) & (

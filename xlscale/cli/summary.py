@@ -19,7 +19,7 @@ from xlscale.units import km_per
 # Below one cell the neighbour correlation is under 0.6, and sampling noise soon takes it to zero.
 _LEAST_CELLS = 1.0
 _MOST_UNRESOLVED = 0.1
-# With fewer degrees of freedom, an unfiltered length has a sampling error of over 25%.
+# With fewer degrees of freedom, an unfiltered one-sided length is off by a quarter or more.
 _LEAST_FREEDOM = {"raw": 19, "filtered": 5}
 _MOST_FITS = 40
 _FIT_COLUMNS = ("range", "length_scale", "sill", "nugget", "rmse")

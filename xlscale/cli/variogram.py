@@ -1,6 +1,5 @@
 """``xlscale variogram``: variograms, their fits, and variogram maps."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from xlscale.cli.pictures import draw
 from xlscale.cli.running import compute, executor
 from xlscale.errors import XlscaleError
 from xlscale.models import get_model
-from xlscale.splitting import Result, by_variable
+from xlscale.splitting import by_variable
 
 # The options of the fit, and its keywords for them.
 _FIT_KEYWORDS = {
@@ -112,9 +111,13 @@ def variogram(
         inputs = read(request, [*(values["over"] or []), *(values["anomaly"] or [])])
         lazy = by_variable(function(inputs.data, grid=inputs.grid, **keywords))
         results = compute(lazy, scheduler is not None)
-    fits = fitting and {name: xlscale.fit(curves, **fitting) for name, curves in results.items()}
+    fits = {
+        name: xlscale.fit(curves, **fitting)
+        for name, curves in results.items()
+        if fitting and isinstance(curves, xr.Dataset)
+    }
     if output is not None:
-        write_netcdf({output: _with_fits(results, fits or {})}, command_line())
+        write_netcdf({output: merge_apart(flatten(results), flatten(fits), "fit")}, command_line())
     if plot is not None:
         draw(plot, results, fits or None)
     click.echo(summary.of_fits(fits) if fits else f"Estimated {', '.join(results)}, with no fit.")
@@ -131,7 +134,3 @@ def _take_fitting(values: dict[str, Any], model: str | None, as_map: bool) -> di
     model = (model or "gaussian").replace("-", "_")
     get_model(model, typed.get("smoothness"))  # A wrong name should not wait for the estimate.
     return {"model": model} | {_FIT_KEYWORDS[name]: value for name, value in typed.items()}
-
-
-def _with_fits(results: Mapping[str, Result], fits: Mapping[str, Result]) -> xr.Dataset:
-    return merge_apart(flatten(results), flatten(fits), "fit")

@@ -66,6 +66,13 @@ def _checked(bounds: Any) -> tuple[float, float]:
 def fill_gaps(field: xr.DataArray, sea: xr.DataArray, source: Source) -> Repaired:
     """Give every point without a value that of the nearest sea point with one, on its own level."""
     field, sea = (a.transpose(..., *source.mesh.dims) for a in xr.broadcast(field, sea))
+    # Labels such as a smoothing radius differ between variables, which are to share one file.
+    labels = [
+        name
+        for name, label in field.coords.items()
+        if name not in field.dims and not set(label.dims) & set(source.mesh.dims)
+    ]
+    field, sea = field.drop_vars(labels), sea.drop_vars(labels, errors="ignore")
     points = source.mesh.points()
     planes = field.values.astype(float).reshape(-1, len(points))
     wet = sea.values.reshape(planes.shape)

@@ -10,14 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter
 
 from xlscale.arrays import is_unresolved
 from xlscale.plots.colours import NO_DATA, UNRESOLVED, Colours, add_bar
 from xlscale.plots.labels import brief, direction, literal, quantity, set_title, wrapped
 from xlscale.plots.panels import AxesLike, facets, make_groups
 from xlscale.plots.subjects import Subject
-from xlscale.plots.views import latitude, longitude
+from xlscale.plots.views import latitude, longitude, mark_degrees
 
 _PRESSURE_UNITS = ("pa", "hpa", "mb", "mbar", "millibar", "millibars", "dbar")
 _DEGREES = {"degrees_north": latitude, "degrees_east": longitude}
@@ -66,7 +65,7 @@ class Abscissa:
         axis: Axis = ax.yaxis if self.upright else ax.xaxis
         attrs = self.positions.attrs
         if text := _DEGREES.get(attrs.get("units", "")):
-            axis.set_major_formatter(FuncFormatter(text))
+            mark_degrees(axis, text)
         else:
             axis.set_label_text(wrapped(quantity(self.positions), 36))
         if self.upright:

@@ -58,7 +58,7 @@ class Sheet:
         u, v = self.cells.u, self.cells.v
         ratio = float(np.clip(np.ptp(v) * self.view.aspect(v) / np.ptp(u), 0.3, 1.7))
         width = (_PANEL_AREA / ratio) ** 0.5
-        return width + 0.9, width * ratio + 0.65
+        return width + 0.9, width * ratio + 0.75
 
     def flat(self, array: xr.DataArray) -> Array:
         """One value for each point of the mesh."""

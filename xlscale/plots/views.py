@@ -1,11 +1,13 @@
 """Lay a grid flat on the page: as a plane, by longitude and latitude, or round a pole."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
 
 from xlscale.arrays import Array
 from xlscale.grids import Mesh
@@ -59,10 +61,8 @@ class LonLat(View):
 
     def label(self, ax: Axes) -> None:
         """Write degrees east, west, north and south."""
-        for axis, text in ((ax.xaxis, longitude), (ax.yaxis, latitude)):
-            wide = np.ptp(axis.get_view_interval()) > 100
-            axis.set_major_locator(MaxNLocator(6 if wide else 5, steps=[3, 6] if wide else [2, 5]))
-            axis.set_major_formatter(FuncFormatter(text))
+        mark_degrees(ax.xaxis, longitude)
+        mark_degrees(ax.yaxis, latitude)
 
 
 @dataclass(frozen=True)
@@ -101,13 +101,20 @@ class Polar(View):
             ax.text(u, v, text, size="x-small", ha="center", va="center", bbox=box, clip_on=True)
 
 
-def longitude(degrees: float, _position: object = None) -> str:
+def mark_degrees(axis: Axis, text: Callable[[float], str]) -> None:
+    """Tick an axis at round degrees, which `text` writes."""
+    wide = np.ptp(axis.get_view_interval()) > 100
+    axis.set_major_locator(MaxNLocator(7 if wide else 5, steps=[3, 6] if wide else [2, 5]))
+    axis.set_major_formatter(lambda degrees, _position: text(degrees))
+
+
+def longitude(degrees: float) -> str:
     """Write a longitude as ``30°W``."""
     degrees = round((degrees + 180) % 360 - 180, 6)
     return f"{abs(degrees):g}°" + ("" if degrees % 180 == 0 else "E" if degrees > 0 else "W")
 
 
-def latitude(degrees: float, _position: object = None) -> str:
+def latitude(degrees: float) -> str:
     """Write a latitude as ``30°S``."""
     degrees = round(degrees, 6)
     return f"{abs(degrees):g}°" + ("" if degrees == 0 else "N" if degrees > 0 else "S")
