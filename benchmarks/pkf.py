@@ -50,6 +50,26 @@ def _analysis() -> Iterator[Row]:
     yield Row(case, many, "extrapolated in a line from 1 and 25,000", linear, 1.2)
 
 
+def _domain_size() -> Iterator[Row]:
+    whole, observations = _state(), _observations(10_000)
+    # Large errors keep the lengths, and so the windows, the same throughout.
+    observations = observations.assign(lon=observations.lon / 9, lat=observations.lat / 6)
+    observations["error_variance"] = 1e3
+
+    def added_by_observations(state: xr.Dataset) -> float:
+        one, every = (
+            seconds(partial(pkf.analysis, state, observations[:count]), repeats=2, warm_up=False)
+            for count in (1, None)
+        )
+        return every - one
+
+    part = whole.sel(lat=slice(20, -20), lon=slice(0, 45))
+    large, small = added_by_observations(whole), added_by_observations(part)
+    yield Row(
+        "10,000 observations in a region of the globe", large, "that region alone", small, 1.5
+    )
+
+
 def _advect(state: xr.Dataset, members: np.ndarray, scheme: str, steps: int) -> None:
     """Advect members by the filter's own scheme, with one set of trajectories and weights."""
     dynamics = Dynamics.read(
@@ -75,7 +95,7 @@ def _forecast(scheme: str, steps: int) -> Iterator[Row]:
     single = seconds(partial(_advect, state, members[:1], scheme, 1), repeats=2)
     ours = [seconds(partial(forecast, n), repeats=2, warm_up=n == 1) for n in (1, 2 * steps)]
     peer = [
-        seconds(partial(_advect, state, members, scheme, n), repeats=1 + (n == 1), warm_up=False)
+        seconds(partial(_advect, state, members, scheme, n), repeats=2, warm_up=n == 1)
         for n in (1, steps)
     ]
     call, together = f"{scheme} forecast of one step", f"{MEMBERS} members in one wind"
@@ -88,5 +108,6 @@ def _forecast(scheme: str, steps: int) -> Iterator[Row]:
 def run() -> Iterator[Row]:
     """Time the analysis against its own scaling, and the forecast against an ensemble."""
     yield from _analysis()
+    yield from _domain_size()
     yield from _forecast("lagrangian", 5)
     yield from _forecast("eulerian", 3)

@@ -9,7 +9,7 @@ import xlscale
 from tests.pkf import cases
 from tests.pkf.cases import RADIUS, ellipse, gaussian, matrices, plane, table, tensor_error
 from xlscale import pkf
-from xlscale.pkf.batches import schedule
+from xlscale.pkf.batches import Schedule
 
 
 def positions(state):
@@ -171,19 +171,17 @@ def test_a_short_correlation_reaches_as_far_as_long_neighbours_carry_it():
 
 
 def test_parallel_batches_give_the_result_of_one_observation_after_another(monkeypatch):
-    rng, state = np.random.default_rng(1), cases.globe(1.5, major=150, minor=100)
+    rng, state = np.random.default_rng(1), cases.globe(1.5, major=120, minor=80)
     lat = np.degrees(np.arcsin(rng.uniform(-1, 1, 3000)))
     observations = table(lon=rng.uniform(0, 360, 3000), lat=lat, value=rng.normal(size=3000))
-    batched = pkf.analysis(state, observations)
-
-    def in_turn(*arguments):
-        reach, batches = schedule(*arguments)
-        assert len(batches[0]) > 32  # Enough for two threads.
-        return reach, [np.arange(len(reach))]
-
-    monkeypatch.setattr("xlscale.pkf.analysis_step.schedule", in_turn)
     with dask.config.set(num_workers=1):
-        xr.testing.assert_identical(pkf.analysis(state, observations), batched)
+        in_turn = pkf.analysis(state, observations)
+    plans, run = [], Schedule.run
+    monkeypatch.setattr(Schedule, "run", lambda plan, work: (plans.append(plan), run(plan, work)))
+    for module in ("threads", "pkf.batches", "pkf.analysis_step"):
+        monkeypatch.setattr(f"xlscale.{module}.thread_count", lambda: 4)
+    xr.testing.assert_identical(pkf.analysis(state, observations), in_turn)
+    assert len(plans[0].batches) > 100
 
 
 @settings(max_examples=25)

@@ -1,6 +1,5 @@
 """The analysis step: what a set of observations does to a covariance."""
 
-import itertools
 import queue
 
 import numpy as np
@@ -16,10 +15,7 @@ from xlscale.pkf.batches import schedule
 from xlscale.pkf.graph import neighbours
 from xlscale.pkf.observations import Network
 from xlscale.pkf.state import Plane, State
-from xlscale.threads import spread_over, thread_count
-
-# Fewer observations than this do not repay starting a thread.
-_LEAST_PER_THREAD = 16
+from xlscale.threads import thread_count
 
 
 def analysis(
@@ -106,28 +102,24 @@ def _analysed(plane: Plane, sites: Sites, mesh: Mesh, method: Method) -> Plane:
     records = np.stack([*plane.statistics, field], axis=-1).reshape(-1, 5)
     points, space = places.grid_places(mesh), places.space(mesh)
     links = neighbours(mesh, plane.sea)
-    reach, batches = schedule(
+    plan = schedule(
         places.cartesian(points, space),
         _major(plane.statistics, space.line).ravel(),
         places.cartesian(sites.places, space),
         sites.corners,
         np.array([space.period_x, space.period_y, 0.0]),
     )
-    threads = thread_count()
     workspaces: queue.SimpleQueue[tuple[Ints, Ints]] = queue.SimpleQueue()
-    for _ in range(threads):
-        workspaces.put((np.empty(len(records), np.int64), np.full(len(records), -1)))
+    for _ in range(thread_count()):
+        stack = np.empty(links.size + sites.corners.shape[1], np.int64)
+        workspaces.put((stack, np.full(len(records), -1)))
 
     def work(chosen: Ints) -> None:
         workspace = workspaces.get()
-        assimilate(records, points, links, space, method, sites, chosen, reach, *workspace)
+        assimilate(records, points, links, space, method, sites, chosen, plan.reach, *workspace)
         workspaces.put(workspace)
 
-    for parts, group in itertools.groupby(
-        batches, lambda batch: min(threads, max(1, len(batch) // _LEAST_PER_THREAD))
-    ):
-        for batch in [np.concatenate(list(group))] if parts == 1 else group:
-            spread_over(work, np.array_split(batch, parts))
+    plan.run(work)
     values = records.T.reshape(5, *mesh.shape)
     return Plane(values[:4], None if plane.field is None else values[4])
 

@@ -191,13 +191,15 @@ def _assimilate_one(
     origin = _place(sites.places, site)
     waiting = 0
     for corner in range(sites.corners.shape[1]):
-        point = sites.corners[site, corner]
-        if sites.weights[site, corner] > 0 and visitor[point] != site:
-            visitor[point], stack[waiting] = site, point
-            waiting += 1
+        stack[waiting] = sites.corners[site, corner]
+        waiting += 1
     while waiting:
         waiting -= 1
         point = stack[waiting]
+        # Marking a point only when its turn comes makes the walk snake along the rows.
+        if visitor[point] == site:
+            continue
+        visitor[point] = site
         east, north, cos, sin = _link(origin, _place(places, point), space)
         if east * east + north * north > reach * reach:
             continue
@@ -219,7 +221,7 @@ def _assimilate_one(
         for link in range(neighbours.shape[1]):
             other = neighbours[point, link]
             if other >= 0 and visitor[other] != site:
-                visitor[other], stack[waiting] = site, other
+                stack[waiting] = other
                 waiting += 1
 
 
@@ -238,8 +240,9 @@ def assimilate(
 ) -> None:
     """Assimilate the `chosen` observations in turn, in place.
 
-    `stack` and `visitor` are one thread's workspace, with an entry a point. `visitor` starts at -1
-    and holds the last observation to come by. No record beyond an observation's `reach` is touched.
+    No record beyond an observation's `reach` is touched. The last two are one thread's workspace:
+    `stack` has room for every link and corner, and `visitor`, at first -1, holds the last
+    observation to come by each point.
     """
     for site in chosen:
         _assimilate_one(

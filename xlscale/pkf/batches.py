@@ -1,27 +1,60 @@
 """Batches of observations whose windows cannot meet, so that threads may take them together.
 
-Space is cut into boxes. An observation joins the batch after the last one that touched any box
-within its reach. Observations that overlap thus keep their order, and the result is exactly that
-of taking them one by one.
+Space is cut into boxes, and two observations overlap if both reach the same box. Those that
+overlap keep their order, so the result is exactly that of taking them one by one.
 """
 
 import math
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from xlscale.arrays import Array, Ints
 from xlscale.jit import kernel
 from xlscale.pkf.assimilation import CUTOFF
+from xlscale.threads import bands, spread_over, thread_count
 
 # Reach is set before the analysis, which can lengthen the correlation beside an observation.
 _LENGTHS_REACHED = 1.25 * math.sqrt(CUTOFF)
 _MOST_BOXES = 2**21
+_BATCH_SIZE = 8
+
+
+class Schedule(NamedTuple):
+    """The reach of each observation in km, and the batches.
+
+    Batch k may start when the first `awaited[k]` batches are done.
+    """
+
+    reach: Array
+    batches: list[Ints]
+    awaited: list[int]
+
+    def run(self, work: Callable[[Ints], None]) -> None:
+        """Call `work` on each batch, on as many threads as there are."""
+        done = [threading.Event() for _ in self.batches]
+        settled = 0
+
+        def take(batch: int) -> None:
+            nonlocal settled
+            try:
+                # Batches are handed out in order, so those awaited are already under way.
+                for earlier in done[settled : self.awaited[batch]]:
+                    earlier.wait()
+                settled = max(settled, self.awaited[batch])
+                work(self.batches[batch])
+            finally:
+                done[batch].set()
+
+        spread_over(take, range(len(self.batches)))
 
 
 def schedule(
     points: Array, lengths: Array, sites: Array, corners: Ints, periods: Array
-) -> tuple[Array, list[Ints]]:
-    """The reach of each observation in km, and the observations of each batch.
+) -> Schedule:
+    """Group observations into batches.
 
     `points` and `sites` are Cartesian km, `lengths` is the major length at each point (NaN on
     land), `corners` are the points that each observation reads, and `periods` is 0 along an axis
@@ -36,9 +69,17 @@ def schedule(
     longest = np.zeros(counts)
     _record_longest(longest, sizes, points, lengths)
     reach = np.maximum(_reach(longest, sizes, sites, own), least)
-    batch = _first_free_batch(np.zeros(counts), sizes, sites, reach)
-    order = np.argsort(batch, kind="stable")
-    return reach, np.split(order, np.flatnonzero(np.diff(batch[order])) + 1)
+    in_turn = Schedule(reach, [np.arange(len(sites))], [0])
+    if thread_count() == 1:
+        return in_turn
+    depth = _depths(np.zeros(counts), sizes, sites, reach)
+    if len(sites) < 2 * _BATCH_SIZE * depth.max():
+        return in_turn
+    # Sweeping each depth the same way across the domain puts a batch far behind those it awaits.
+    order = np.lexsort((sites[:, counts.argmax()], depth))
+    awaited = _awaited(np.zeros(counts), sizes, sites[order], reach[order], _BATCH_SIZE)
+    batches = [order[band] for band in bands(len(order), _BATCH_SIZE)]
+    return Schedule(reach, batches, awaited.astype(int).tolist())
 
 
 def _boxes(sites: Array, periods: Array, reach: float) -> tuple[Ints, Array]:
@@ -91,9 +132,24 @@ def _reach(longest: Array, sizes: Array, sites: Array, own: Array) -> Array:
 
 
 @kernel
-def _first_free_batch(last: Array, sizes: Array, sites: Array, reach: Array) -> Array:
-    batch = np.empty(len(sites))
+def _depths(last: Array, sizes: Array, sites: Array, reach: Array) -> Array:
+    """The length of the longest chain of overlapping observations that ends at each one."""
+    depth = np.empty(len(sites))
     for site in range(len(sites)):
-        batch[site] = _raise_to(last, sizes, sites[site], reach[site], 0.0) + 1
-        _raise_to(last, sizes, sites[site], reach[site], batch[site])
-    return batch
+        depth[site] = _raise_to(last, sizes, sites[site], reach[site], 0.0) + 1
+        _raise_to(last, sizes, sites[site], reach[site], depth[site])
+    return depth
+
+
+@kernel
+def _awaited(last: Array, sizes: Array, sites: Array, reach: Array, size: int) -> Array:
+    """For each batch of `size` observations, how many batches lead up to the last that it meets."""
+    awaited = np.zeros((len(sites) + size - 1) // size)
+    for batch in range(len(awaited)):
+        members = range(batch * size, min((batch + 1) * size, len(sites)))
+        for site in members:
+            met = _raise_to(last, sizes, sites[site], reach[site], 0.0)
+            awaited[batch] = max(awaited[batch], met)
+        for site in members:
+            _raise_to(last, sizes, sites[site], reach[site], batch + 1.0)
+    return awaited
