@@ -57,7 +57,7 @@ def run() -> Iterator[Row]:
     for length in (30, 300):
         case = f"simulate 30 members, 256², L = {length} cells"
         yield Row(case, simulate(plane(256, length)), "L = 3 cells", short, target=15)
-    yield Row("simulate 30 members, 1024², L = 3 cells", simulate(plane(1024, 3)), "256²", short)
+    yield Row("simulate 30 members, 512², L = 3 cells", simulate(plane(512, 3)), "256²", short)
     yield Row(
         "simulate 30 members, 181 × 360 with poles",
         simulate(globe(90)),

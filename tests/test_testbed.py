@@ -129,6 +129,7 @@ def test_gaps_and_levels_are_kept_and_an_ensemble_dimension_is_replaced():
         (lambda: testbed.ensemble(plane(4, 4), -3), "length_scale must be"),
         (lambda: testbed.ensemble(plane(4, 4), 3, angle="north"), "angle must be"),
         (lambda: testbed.ensemble(plane(4, 4), 3, deformation=lambda x: x), "deformation failed"),
+        (lambda: testbed.ensemble(plane(4, 4), 3, deformation=lambda x, y: (np.nan, y)), "finite"),
         (lambda: testbed.ensemble(plane(4, 4) * np.nan, 3), "masked everywhere"),
         (lambda: testbed.ensemble(plane(4, 4).to_dataset(name="t"), 3), "must be a DataArray"),
         (

@@ -352,6 +352,11 @@ def _moved(
             f"The deformation failed with {error!r}. It must map two arrays of positions to two "
             "others, like lambda x, y: (x + 20 * np.sin(x / 50), y)."
         ) from error
+    if (lost := np.isfinite(x + y) & ~np.isfinite(new_x + new_y)).any():
+        raise XlscaleError(
+            f"The deformation is not finite at ({x[lost][0] * scale:g}, {y[lost][0] * scale:g}). "
+            "It must give a position for every point of the grid."
+        )
     return new_x, new_y
 
 

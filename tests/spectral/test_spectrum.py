@@ -68,6 +68,12 @@ def test_a_lazy_dataset_gives_a_lazy_dataset_that_survives_netcdf(tmp_path):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "spectra.nc"), ds.lscale.spectrum())
 
 
+@pytest.mark.parametrize("data", [np.zeros(4), xr.DataTree()])
+def test_what_is_no_labelled_field_is_refused(data):
+    with pytest.raises(xlscale.XlscaleError, match="needs a DataArray or a Dataset"):
+        xlscale.spectrum(data)
+
+
 def test_a_regional_field_has_no_spectrum():
     with pytest.raises(xlscale.XlscaleError, match="periodic and complete"):
         plane(8, 8).lscale.spectrum()

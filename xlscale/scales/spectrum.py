@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xlscale import spectral
+from xlscale.errors import XlscaleError
 from xlscale.grids import GridLike, decode, fields, locate
 from xlscale.results import attributes
 from xlscale.streaming import streamed
@@ -54,8 +55,13 @@ def spectrum(
     >>> field.lscale.spectrum().values.round(6)
     array([1., 0., 0., 2., 0.])
     """
-    if not isinstance(data, xr.Dataset):
+    if isinstance(data, xr.DataArray):
         return _spectrum(data, grid, units)
+    if not isinstance(data, xr.Dataset):
+        raise XlscaleError(
+            f"A spectrum needs a DataArray or a Dataset, but this is a {type(data).__name__}. "
+            'Pass one labelled field, as in tree["outer/temp"] or xr.DataArray(values, coords).'
+        )
     spectra = [_spectrum(field, own, units) for field, own in fields(data, grid).values()]
     # Variables on different grids share their wavenumbers, but maybe not their wavelengths.
     merged = xr.merge(spectra, join="outer", compat="minimal", combine_attrs="override")
