@@ -34,7 +34,7 @@ def local_average(sites: Sites, radius: float) -> Average:
     step = min(max(sites.spacing, radius / 3), radius / 2, (sites.sphere or math.inf) / 8)
     x_step = step / sites.shrinkage[1]
     nodes = _row_count(sites.y, step) * _column_count(sites.x, x_step)
-    if nodes > max(8 * math.prod(sites.shape), 2**16):
+    if nodes > max(16 * math.prod(sites.shape), 2**16):
         return _PairAverage(sites, radius)
     return _LatticeAverage(sites, radius, _rows(sites.y, step), _columns(sites.x, x_step))
 
