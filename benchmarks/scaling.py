@@ -13,6 +13,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+import xlscale
 from benchmarks.fields import by_corr, ensemble, global_coordinates
 from benchmarks.harness import Row, seconds
 
@@ -34,7 +35,7 @@ def graph_seconds(times: int) -> float:
     values = dask.array.zeros((times, 50, 20, 721, 1440), "f4", chunks=(1, 1, 1, -1, -1))
     dims = ("time", "member", "level", "lat", "lon")
     lazy = xr.DataArray(values, global_coordinates(721, 1440), dims)
-    return seconds(lambda: lazy.lscale.gaussian("member", over="time"), repeats=2)
+    return seconds(lambda: xlscale.gaussian(lazy, "member", over="time"), repeats=2)
 
 
 def run() -> Iterator[Row]:

@@ -1,13 +1,17 @@
 """The package's error and warning, and the checks on options that raise them."""
 
+import difflib
+import functools
 import importlib
+import inspect
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class XlscaleError(ValueError):
@@ -16,6 +20,27 @@ class XlscaleError(ValueError):
 
 class XlscaleWarning(UserWarning):
     """The result stands, but something about it needs attention."""
+
+
+class UnknownKeywordError(XlscaleError, TypeError):
+    """A keyword that the function does not take."""
+
+
+def known_keywords(function: F, signature: inspect.Signature | None = None) -> F:
+    """Make a public function refuse an unknown keyword as it refuses any other bad option."""
+    known = list((signature or inspect.signature(function)).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        for name in keywords.keys() - known:
+            close = difflib.get_close_matches(name, known[1:], 1) or known[1:2]
+            raise UnknownKeywordError(
+                f"{function.__name__} has no option {name!r}. It takes {', '.join(known[1:])}, "
+                f"as in .lscale.{function.__name__}({close[0]}=...)."
+            )
+        return function(*args, **keywords)
+
+    return cast(F, checked)
 
 
 def choose(option: str, value: object, allowed: Collection[T]) -> T:

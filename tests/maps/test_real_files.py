@@ -37,6 +37,12 @@ def test_rain_without_spread_gives_no_infinity(real):
     assert 2 < result.median() < 50
 
 
+def test_a_filtered_tensor_has_no_unresolved_point(real):
+    surface = real("ccm_t42_gaussian.nc").TS
+    assert xlscale.unresolved(surface.lscale.tensor("time").major).any()
+    assert surface.lscale.tensor("time", smooth="auto").major.notnull().all()
+
+
 def test_the_global_sample_gives_its_true_lengths():
     data = xr.load_dataset(SAMPLES / "global_ensemble.nc")
     result = data.lscale.gaussian(over="time").t

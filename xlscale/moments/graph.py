@@ -123,18 +123,13 @@ class _Builder:
         return self._task(tasks.close, tile, self._tree(leaves, tasks.merge, tile))
 
     def _chunks(self, leading: Index, batch: range, tile: TaskRef) -> List:
-        def piece(sample: int, down: tuple[int, Any], across: tuple[int, Any]) -> TaskRef:
-            chunk = TaskRef((self._source, *leading, sample, down[0], across[0]))
-            if down[1] is None and across[1] is None:
-                return chunk
-            return self._task(tasks.halo, chunk, down[1], across[1])
-
-        rows, columns = self._tiles[tile].rows.pieces, self._tiles[tile].columns.pieces
-
-        def plane(sample: int) -> List:
-            return List(*(List(*(piece(sample, j, i) for i in columns)) for j in rows))
-
-        return List(*map(plane, batch))
+        places = itertools.product(self._tiles[tile].rows.pieces, self._tiles[tile].columns.pieces)
+        chunks = []
+        for sample, ((j, rows), (i, columns)) in itertools.product(batch, places):
+            chunk = TaskRef((self._source, *leading, sample, j, i))
+            whole = rows is None and columns is None
+            chunks.append(chunk if whole else self._task(tasks.halo, chunk, rows, columns))
+        return List(*chunks)
 
     def _origin(self, block: Index) -> Index:
         return tuple(edges[k] for edges, k in zip(self._edges, block, strict=True))

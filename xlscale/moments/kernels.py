@@ -232,19 +232,33 @@ def mark_links(marked: Bools, row_partners: Ints, runs: Ints, touched: Bools) ->
 
 
 @kernel
-def add_link_products(
-    weight: Array, step: Array, row_partners: Ints, runs: Ints, products: Array
+def merge(
+    first: tuple[Ints, Array, Array],
+    second: tuple[Ints, Array, Array],
+    row_partners: Ints,
+    runs: Ints,
+    mean: Array,
+    products: Array,
 ) -> None:
-    """Add to each link's product `weight` × `step` here × `step` there."""
-    for group in range(len(step)):
-        for j in range(step.shape[1]):
+    """Chan et al.'s update of the (size, mean, products) of two sets of samples."""
+    (size_1, mean_1, products_1), (size_2, mean_2, products_2) = first, second
+    for group in range(size_1.size):
+        share = size_2[group] / max(size_1[group] + size_2[group], 1)
+        weight, old, new = size_1[group] * share, mean_1[group], mean_2[group]
+        for j in range(len(old)):
+            for i in range(old.shape[1]):
+                step = new[j, i] - old[j, i]
+                both = products_1[group, 0, j, i] + products_2[group, 0, j, i]
+                mean[group, j, i] = old[j, i] + share * step
+                products[group, 0, j, i] = both + weight * step * step
             for run in range(1, len(runs)):
                 link, start, partner = runs[run, 0], u64(runs[run, 1]), u64(runs[run, 2])
                 other = row_partners[link, j]
                 for i in range(u64(runs[run, 3] if other >= 0 else 0)):
-                    products[group, link, j, start + i] += (
-                        weight[group] * step[group, j, start + i] * step[group, other, partner + i]
-                    )
+                    a, b = start + i, partner + i
+                    both = products_1[group, link, j, a] + products_2[group, link, j, a]
+                    steps = (new[j, a] - old[j, a]) * (new[other, b] - old[other, b])
+                    products[group, link, j, a] = both + weight * steps
 
 
 @kernel

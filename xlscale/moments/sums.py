@@ -61,7 +61,10 @@ class Sums:
     mean: Array
     """(group, row, column): the mean at complete points."""
     products: Array
-    """(group, link, row, column): centred products between complete points. Link 0 has squares."""
+    """(group, link, row, column): centred products between complete points. Link 0 has squares.
+
+    What a link without a partner holds means nothing.
+    """
     gappy: Ints
     """Sorted indices of the gappy links in the flattened `products`."""
     gappy_sums: Array
@@ -96,16 +99,13 @@ class Sums:
     def merge(self, other: "Sums", window: Window) -> "Sums":
         """The sums of both sets of samples."""
         size, count = self.size + other.size, self.count + other.count
-        share = other.size / np.maximum(size, 1)
-        weight, step = self.size * share, other.mean - self.mean
-        products = self.products + other.products
-        products[:, 0] += weight[:, None, None] * step * step
-        kernels.add_link_products(weight, step, window.rows.partners, window.columns.runs, products)
-        step *= share[:, None, None]
-        step += self.mean
-        gappy = _gappy_links(size, count, window)
-        pairs = merge_pairs(self.pairs(gappy, window), other.pairs(gappy, window))
-        return Sums(size, count, step, products, gappy, pairs)
+        mean, products = np.empty_like(self.mean), np.empty_like(self.products)
+        both = [(sums.size, sums.mean, sums.products) for sums in (self, other)]
+        kernels.merge(both[0], both[1], window.rows.partners, window.columns.runs, mean, products)
+        gappy, pairs = _gappy_links(size, count, window), np.empty((6, 0))
+        if gappy.size:
+            pairs = merge_pairs(self.pairs(gappy, window), other.pairs(gappy, window))
+        return Sums(size, count, mean, products, gappy, pairs)
 
     def pairs(self, links: Ints, window: Window) -> Array:
         """The pair sums of the sorted `links`, which must include all the gappy ones."""

@@ -18,9 +18,10 @@ from xlscale.moments.reduction import Reduction
 from xlscale.moments.stencils import Window
 from xlscale.moments.sums import Sums
 from xlscale.moments.tiling import Span
+from xlscale.threads import bands
 
-Chunks = list[list[list[NDArray[Any]]]]
-"""The chunks of a tile, nested by sample, row and column."""
+Chunks = list[NDArray[Any]]
+"""The chunks of a tile, in order of sample, row and column."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,11 @@ class Tile:
 
     def blocks(self, chunks: Chunks, origin: tuple[int, ...]) -> list[Block]:
         """A block for each plane and part of some chunks."""
-        pieces = [np.asarray(c[0][0] if len(c) == len(c[0]) == 1 else np.block(c)) for c in chunks]
+        pieces = [np.asarray(chunk) for chunk in chunks]
+        for axis, span in ((-1, self.columns), (-2, self.rows)):
+            if len(span.pieces) > 1:
+                runs = bands(len(pieces), len(span.pieces))
+                pieces = [np.concatenate(pieces[run], axis) for run in runs]
         starts = itertools.accumulate((piece.shape[-3] for piece in pieces), initial=origin[-1])
         placed = [(piece, (*origin[:-1], at)) for piece, at in zip(pieces, starts, strict=False)]
         kept = pieces[0].shape[: pieces[0].ndim - self.reduction.pooled - 3]

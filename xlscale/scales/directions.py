@@ -137,6 +137,8 @@ def label_directions(layers: xr.DataArray, source: Source) -> xr.DataArray:
         attrs = {"long_name": "direction, anticlockwise from east", "units": "degrees"}
     if source.options.one_direction:
         return layers.isel({LAYER: 0}).assign_coords(direction=((), names[0], attrs))
-    return layers.rename({LAYER: "direction"}).assign_coords(
-        direction=("direction", list(names), attrs)
-    )
+    # Built in one step, because renaming and assigning cost more than a small field's whole pass.
+    new = xr.Coordinates({"direction": ("direction", list(names), attrs)})
+    variables = {**new.variables, **layers.coords.variables}
+    coords = xr.Coordinates(variables, {**new.xindexes, **layers.xindexes})
+    return xr.DataArray(layers.data, coords, ("direction", *layers.dims[1:]))

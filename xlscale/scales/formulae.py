@@ -20,7 +20,7 @@ from xlscale.scales.directions import Axis, grid_axes
 from xlscale.scales.dispatch import RADIUS
 from xlscale.scales.ellipse_fit import EllipseFit
 from xlscale.scales.estimates import Estimates, OnBand, length_from
-from xlscale.scales.noise import filter_links, filter_metrics
+from xlscale.scales.noise import filter_links, filter_metrics, mend_metric
 from xlscale.scales.sides import link_lengths, on_side
 from xlscale.scales.sources import LAYER, Finish, Source
 
@@ -115,13 +115,15 @@ class Formula(ABC):
     ) -> None:
         """Give `estimates` its metric, with the treatment of noise that is still due."""
         plane = estimates.plane
-        if self.noise.filters and not filtered:
-            star = self._filtered(lambda *where: _to_star(raw(*where)), 4, estimates)
-            estimates.fitted = lambda band: _from_star(band.own(star))
-        else:
+        if not self.noise.filters:
             estimates.fitted = functools.partial(raw, plane)
-            if self.noise.debias and not filtered:
+            if self.noise.debias:
                 estimates.debias_at = self.mesh.spacing() * self.lag
+        elif filtered:
+            estimates.fitted = lambda band: mend_metric(raw(plane, band))
+        else:
+            star = self._filtered(lambda *where: _to_star(raw(*where)), 4, estimates)
+            estimates.fitted = lambda band: mend_metric(_from_star(band.own(star)))
 
 
 def _to_star(metric: Array) -> Array:

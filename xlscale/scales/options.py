@@ -1,9 +1,7 @@
 """The keywords that the maps share: declared, documented and parsed once."""
 
-import functools
 import inspect
 import math
-import textwrap
 import typing
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +10,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 
-from xlscale.errors import XlscaleError, choose, whole
+from xlscale.errors import XlscaleError, choose, known_keywords, whole
 from xlscale.grids import GridLike
 from xlscale.scales.noise import Noise, parse_noise
 from xlscale.units import per_km
@@ -96,10 +94,6 @@ _DOCS = {
 }
 
 
-class UnknownKeywordError(XlscaleError, TypeError):
-    """A keyword that the function does not take."""
-
-
 def shared_keywords(function: F) -> F:
     """Spell out a function's `**keywords` in its signature and docstring, and refuse others.
 
@@ -113,24 +107,15 @@ def shared_keywords(function: F) -> F:
         for name, default in _DEFAULTS.items()
         if name in types
     ]
-    known = [parameter.name for parameter in (*own, *shared)]
-
-    @functools.wraps(function)
-    def checked(*args: Any, **keywords: Any) -> Any:
-        for name in keywords.keys() - known:
-            raise UnknownKeywordError(
-                f"{function.__name__} has no option {name!r}. It takes {', '.join(known[1:])}, "
-                f'as in .lscale.{function.__name__}(dim="member", over="time").'
-            )
-        return function(*args, **keywords)
-
+    signature = signature.replace(parameters=[*own, *shared])
+    checked = known_keywords(function, signature)
     texts = _DOCS | {"keywords": "\n".join(_DOCS[parameter.name] for parameter in shared)}
     text = inspect.cleandoc(function.__doc__ or "")
     for name in ("data", "dim", "keywords"):
-        text = text.replace(f"{{{name}}}", textwrap.dedent(texts[name]))
+        text = text.replace(f"{{{name}}}", texts[name])
     checked.__doc__ = text
-    checked.__signature__ = signature.replace(parameters=[*own, *shared])  # type: ignore[attr-defined]
-    return typing.cast(F, checked)
+    checked.__dict__["__signature__"] = signature
+    return checked
 
 
 @dataclass(frozen=True)
