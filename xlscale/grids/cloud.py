@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from xlscale.arrays import Array, Bools, Ints
+from xlscale.jit import kernel
 from xlscale.threads import bands, spread_over
 
 NEIGHBOURS = 8
@@ -49,10 +50,11 @@ def neighbours(points: Array, spherical: bool) -> Ints:
     and looks further afield only if the directions found cannot fix a tensor.
     """
     known = np.flatnonzero(_known(points))
+    # In a tree's own order, near points are near in memory, which speeds up the queries.
+    known = known[_tree(points[known]).indices]
     tree = _tree(points[known])
     found = np.full((len(points), NEIGHBOURS), -1, np.intp)
-    # In the tree's own order, successive queries touch the same memory.
-    pending = tree.indices
+    pending = np.arange(known.size)
     for count in _CANDIDATES:
         # Points that all lie on one line would search in vain, at a cost without bound.
         if not 0 < pending.size * count <= 64 * known.size + 2**24:
@@ -106,35 +108,75 @@ def _surround(
     tree: "scipy.spatial.KDTree", count: int, spherical: bool, block: Ints
 ) -> tuple[Ints, Bools]:
     """Choose among the `count` nearest, and say for which points that is enough."""
-    centres = tree.data[block]
-    distance, index = tree.query(centres, min(count + 1, tree.n))
-    free = distance > _resolution(tree)
-    towards = tree.data[index] - centres[:, np.newaxis]
-    towards /= np.where(free, distance, np.inf)[..., np.newaxis]
-    rows = np.arange(block.size)
-    chosen = np.empty((block.size, NEIGHBOURS), np.intp)
-    directions = np.empty((block.size, NEIGHBOURS, 3))
-    for k in range(NEIGHBOURS):
-        first = free.argmax(axis=1)
-        exists = free[rows, first]
-        chosen[:, k] = np.where(exists, index[rows, first], -1)
-        directions[:, k] = towards[rows, first] * exists[:, np.newaxis]
-        free &= (towards @ directions[:, k, :, np.newaxis])[..., 0] < _APART
-    if spherical:  # Chords dip below the horizon, and that is no further direction.
-        up = (centres / np.linalg.norm(centres, axis=1, keepdims=True))[:, np.newaxis]
-        directions -= (directions @ up.mT) * up
-    return chosen, _determinacy(directions) > _ENOUGH
+    distance, index = tree.query(tree.data[block], range(1, min(count + 1, tree.n) + 1))
+    index[distance <= _resolution(tree)] = -1
+    chosen = np.full((block.size, NEIGHBOURS), -1, np.intp)
+    determinacy = np.empty(block.size)
+    _choose(tree.data, block, index, spherical, chosen, determinacy)
+    return chosen, determinacy > _ENOUGH
 
 
-def _determinacy(directions: Array) -> Array:
-    """About the third eigenvalue of the least-squares fit of a tensor along unit `directions`.
+@kernel
+def _choose(
+    points: Array, block: Ints, near: Ints, spherical: bool, chosen: Ints, determinacy: Array
+) -> None:
+    """Fill each row of `chosen` with those of `near` that lie in a new direction, in order."""
+    # The row after the directions so far holds the candidate, and at last the vertical.
+    units = np.empty((NEIGHBOURS + 1, 3))
+    gram = np.empty((NEIGHBOURS, NEIGHBOURS))
+    for row in range(block.size):
+        centre, count = block[row], 0
+        for other in near[row]:
+            if other < 0 or count == NEIGHBOURS:
+                continue
+            for axis in range(3):
+                units[count, axis] = points[other, axis] - points[centre, axis]
+            _normalise(units, count)
+            is_new = True
+            for k in range(count):
+                is_new &= _dot(units, k, count) < _APART
+            if is_new:
+                chosen[row, count] = other
+                count += 1
+        for axis in range(3):
+            units[count, axis] = points[centre, axis]
+        _normalise(units, count)
+        for i in range(count):
+            for k in range(count):
+                # Chords dip below the horizon, and that is no further direction.
+                dip = _dot(units, i, count) * _dot(units, k, count) if spherical else 0.0
+                gram[i, k] = (_dot(units, i, k) - dip) ** 2
+        determinacy[row] = _determinacy(gram, count)
+
+
+@kernel
+def _dot(vectors: Array, i: int, k: int) -> float:
+    total = 0.0
+    for axis in range(3):
+        total += vectors[i, axis] * vectors[k, axis]
+    return total
+
+
+@kernel
+def _normalise(vectors: Array, i: int) -> None:
+    scale = 1 / np.sqrt(_dot(vectors, i, i))
+    for axis in range(3):
+        vectors[i, axis] *= scale
+
+
+@kernel
+def _determinacy(gram: Array, count: int) -> float:
+    """About the third eigenvalue of the least-squares fit of a tensor along `count` directions.
 
     It is 0 unless they lie along three different axes. The traces of the powers of the Gram matrix
     give the sums of products of two and of three eigenvalues, far faster than the eigenvalues.
     """
-    gram = (directions @ directions.mT) ** 2
-    first = np.trace(gram, axis1=1, axis2=2)
-    second = np.einsum("nij,nij->n", gram, gram)
-    third = np.einsum("nij,nij->n", gram @ gram, gram)
+    first = second = third = 0.0
+    for i in range(count):
+        first += gram[i, i]
+        for j in range(count):
+            second += gram[i, j] ** 2
+            for k in range(count):
+                third += gram[i, j] * gram[j, k] * gram[k, i]
     pairs, triples = (first**2 - second) / 2, (first**3 - 3 * first * second + 2 * third) / 6
-    return triples / np.maximum(pairs, _ENOUGH)
+    return triples / max(pairs, _ENOUGH)
