@@ -7,7 +7,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.grids.builders import assert_same, lat_lon, length
+from tests.grids.builders import assert_same, lat_lon, length, ocean
 from xlscale.grids import decode, locate
 
 
@@ -272,3 +272,11 @@ def test_one_column_is_a_transect_along_its_meridian(field, clean):
     expected = clean.sel(direction="y", lon=30)
     assert_same(length(field.sel(lon=30)).squeeze(), expected)
     assert_same(length(field.sel(lon=[30]), direction="y").squeeze(), expected)
+
+
+def test_an_impossible_value_in_both_positions_marks_land():
+    field = ocean().sst
+    clean = field.copy(deep=True)
+    clean[:, 3:6, 4:9] = np.nan
+    field.nav_lon[3:6, 4:9] = field.nav_lat[3:6, 4:9] = -99
+    assert_same(length(field), length(clean))

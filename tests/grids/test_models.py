@@ -420,3 +420,22 @@ class TestProjections:
             distance=("station", along, {"units": "km"})
         )
         assert_same(length(field), length(flat), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("names", "level", "edges", "counts"),
+    [
+        (("TLONG", "TLAT", ("nlat", "nlon")), "z_t", "z_w", "KMT"),
+        (("geolon_t", "geolat_t", ("yt_ocean", "xt_ocean")), "st_ocean", "st_edges_ocean", "kmt"),
+    ],
+)
+def test_a_count_of_wet_levels_masks_level_by_level(names, level, edges, counts):
+    ds = ocean(*names).expand_dims({level: [5.0, 15.0, 25.0]}, axis=1)
+    wet = np.full((16, 40), 3)
+    wet[:4], wet[4:8], wet[8:10] = 0, 1, 2
+    ds = ds.assign({counts: (names[2], wet)}).assign_coords({edges: [0.0, 10.0, 20.0]})
+    clean = length(ds.sst.where(np.arange(3)[:, None, None] < wet))
+    assert_same(length(ds).sst, clean)
+    for part in ({level: 1}, {level: [2, 1]}):
+        assert_same(length(ds.isel(part)).sst, clean.isel(part))
+        assert_same(length(ds.sst.isel(part), grid=ds.drop_vars(edges)), clean.isel(part))

@@ -169,3 +169,18 @@ def test_no_or_two_ensemble_dimensions_are_refused_with_the_list(dims, cause):
 def test_bad_arguments_to_a_grid_are_refused(call, cause):
     with pytest.raises(XlscaleError, match=cause):
         call()
+
+
+@pytest.mark.parametrize(
+    ("factor", "message"), [(np.pi / 180, "as the globe does in radians"), (1e3, "no angle")]
+)
+def test_longitudes_without_units_that_are_evidently_no_degrees_are_refused(factor, message):
+    field = lat_lon()
+    field = field.assign_coords(lon=field.lon.values * factor, lat=np.radians(field.lat.values))
+    with pytest.raises(XlscaleError, match=message):
+        length(field)
+
+
+def test_a_small_region_at_the_origin_is_not_taken_for_radians():
+    field = lat_lon(np.arange(0, 6.1, 0.5), np.arange(-1.5, 1.6, 0.5), length=150)
+    xr.testing.assert_equal(length(field.drop_attrs()), length(field))

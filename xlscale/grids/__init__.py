@@ -2,7 +2,7 @@
 
 A `Source` lists from metadata the `Layout`s of a file, by the CF conventions and by the `families`
 of models. For one field, `placing` chooses among them, reads the `positions`, builds a `Mesh` and
-adds the `masks`. Algorithms see only that mesh.
+adds the `masks`. Algorithms see only that mesh, and their results keep `records` of it.
 """
 
 from xlscale.grids import sphere

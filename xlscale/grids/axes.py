@@ -71,6 +71,10 @@ def longitude_axis(values: Array) -> Axis:
         values = values.copy()
         values[known] = np.unwrap(values[known], period=360)
         return Axis(values)
+    if step := even_step(values):  # The usual axis needs no sorting.
+        seam = 360 / abs(step) - (values.size - 1)
+        if abs(seam - 1) < 1e-9 or seam > 2 * SEAM:
+            return Axis(values, periodic=bool(values.size > 2 and seam < SEAM))
     ring, place = _round_the_circle(values)
     gaps = np.diff(values[ring], append=values[ring[0]]) % 360
     widest = int(np.argmax(gaps))

@@ -77,7 +77,7 @@ def _forward(label: xr.Variable | None) -> int:
 
 
 def _refuse_constant(mesh: Mesh, layout: Layout) -> None:
-    flat = [np.fmin.reduce(v, axis=None) == np.fmax.reduce(v, axis=None) for v in (mesh.x, mesh.y)]
+    flat = [_is_constant(mesh.x), _is_constant(mesh.y)]
     if min(mesh.shape) > 1 and any(flat):
         constant = [
             name for name, is_flat in zip((layout.x, layout.y), flat, strict=True) if is_flat
@@ -87,6 +87,12 @@ def _refuse_constant(mesh: Mesh, layout: Layout) -> None:
     else:
         return
     raise UnusableError(f"the values of {' and '.join(map(repr, constant))} are constant")
+
+
+def _is_constant(values: Array) -> bool:
+    # A few of the values settle it for nearly every grid.
+    parts = values[::7, ::7], values
+    return all(not np.fmin.reduce(v, axis=None) < np.fmax.reduce(v, axis=None) for v in parts)
 
 
 def _rectilinear(mesh: Mesh, layout: Layout) -> Mesh:

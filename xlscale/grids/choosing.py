@@ -8,6 +8,7 @@ import xarray as xr
 from xlscale.grids import matching, names
 from xlscale.grids.layout import Layout, System
 from xlscale.grids.names import listed, text
+from xlscale.grids.records import recalled
 from xlscale.grids.source import Source
 
 
@@ -23,6 +24,8 @@ class Candidate(NamedTuple):
 def candidates(field: xr.DataArray, sources: Sequence[Source]) -> list[Candidate]:
     """The layouts on the field's dimensions, best first. Equal ranks are rivals."""
     found = []
+    if not any(layout.stated for layout in sources[0].layouts):
+        sources = [each for source in sources for each in (*recalled(field, source), source)]
     for order, source in enumerate(sources):
         for layout in source.layouts:
             dims = matching.counterparts(layout.dims, field.dims, layout.family)
@@ -90,6 +93,7 @@ def _rank(
         source.variables[name].ndim < len(dims) for name in layout.names
     )
     return (
+        not (layout.stated and order == 0),
         -len(dims),
         layout.system,
         nominal,

@@ -22,6 +22,8 @@ class Points:
         widths of cells, each in order of preference.
     masks
         Variables that are 1 at valid points. All that the file has apply.
+    wet_levels
+        The one of `masks` that counts the wet levels of each column, from the top.
     dims
         The dimensions, for a grid that global attributes alone describe.
     stagger
@@ -34,6 +36,7 @@ class Points:
     xy: Pairs = ()
     widths: Pairs = ()
     masks: tuple[str, ...] = ()
+    wet_levels: str | None = None
     dims: tuple[str, str] | None = None
     stagger: Mapping[str, str] = field(default_factory=dict)
 
@@ -56,6 +59,8 @@ class Family:
         Groups of names that output and grid files give to one dimension.
     nominal
         Its 1-D longitudes, which are not the true ones on a tripolar grid.
+    levels
+        Its coordinates of depth, by which a field's levels are numbered for `Points.wet_levels`.
     metrics
         A pattern for the other variables that describe the grid and are not fields.
     radians, km_per_unit
@@ -75,6 +80,7 @@ class Family:
     is_planar: Callable[[Mapping[Any, Any]], bool] | None = None
     synonyms: tuple[frozenset[str], ...] = ()
     nominal: frozenset[str] = frozenset()
+    levels: frozenset[str] = frozenset()
     metrics: str = ""
     radians: bool = False
     km_per_unit: float = 1e-3

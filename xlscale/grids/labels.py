@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from xlscale.grids.layout import Layout, System
@@ -21,8 +22,8 @@ def with_positions(mesh: Mesh, pair: Pair, layout: Layout, source: Source) -> Me
     """Record positions that were read from the file, under its names and in its units."""
     labels = {}
     for axis, name in enumerate((layout.x, layout.y)):
-        # The positions of a stated Cartesian grid are the field's own labels, or made up.
-        if name is not None and not (layout.stated and layout.system is System.PLANE):
+        # Along an axis with a stated spacing, the positions are made up.
+        if name is not None and not (layout.steps and layout.steps[axis]):
             given, scale = source.variables[name].attrs, layout.scale[axis]
             attrs = {k: given[k] for k in ("standard_name", "long_name", "units") if k in given}
             if "units" not in attrs and layout.system is not System.ROTATED:
@@ -46,6 +47,20 @@ def with_derived_positions(mesh: Mesh, pair: Pair, layout: Layout, source: Sourc
         for axis, name in enumerate((x, y))
     }
     return replace(mesh, position_names=(x, y), labels=labels)
+
+
+def with_widths(mesh: Mesh, pair: Pair, layout: Layout) -> Mesh:
+    """Record cell widths that vary. Even ones are noted as a spacing."""
+    if not any(np.ptp(widths.data) for widths in pair):
+        return mesh
+    names = [f"d{axis}_{layout.points.name}" for axis in "xy"] if layout.points else layout.names
+    labels: dict[Hashable, xr.Variable] = {
+        name: xr.Variable(
+            widths.dims, widths.data, {"long_name": f"cell width along {axis}", "units": "km"}
+        )
+        for name, axis, widths in zip(names, "xy", pair, strict=True)
+    }
+    return replace(mesh, labels=labels)
 
 
 def with_labels(mesh: Mesh, field: xr.DataArray, at: Entry) -> Mesh:

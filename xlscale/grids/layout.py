@@ -42,6 +42,8 @@ class Layout:
         Dimensions of the variables across which the points lie halfway, with their new names.
     stated
         Whether the user gave it, so that it was not detected.
+    steps
+        The km between points that the user gave along (x, y); None for an axis that has positions.
     """
 
     system: System
@@ -58,6 +60,7 @@ class Layout:
     radius: float = EARTH_RADIUS
     periodic: tuple[Hashable, ...] = ()
     transect: bool | None = None
+    steps: tuple[float | None, ...] = ()
 
     @property
     def names(self) -> tuple[Hashable, ...]:

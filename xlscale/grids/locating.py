@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import xarray as xr
 
@@ -63,7 +63,7 @@ def on_mesh(
                 field.isel({d: slice(k, k + 1) for d, k in at.items()}) if at else field, mesh
             )
         parts = [at_entry({**at, dim: k}) for k in range(field.sizes[dim])]
-        return xr.concat(parts, dim, coords="different", compat="equals", join="outer")
+        return _joined(parts, dim)
 
     return at_entry({})
 
@@ -120,6 +120,11 @@ def find_vertical(
                 if dim not in own or own[dim].equals(source.variables.get(dim)):
                     variables[name] = variable
     return vertical_of(field, variables, exclude)
+
+
+def _joined(parts: list[Result], dim: Hashable) -> Result:
+    some: dict[str, Any] = {"data_vars": "minimal"} if isinstance(parts[0], xr.Dataset) else {}
+    return xr.concat(parts, dim, coords="different", compat="equals", join="outer", **some)
 
 
 def _as_grid(grid: object) -> Grid | None:

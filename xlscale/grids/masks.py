@@ -30,8 +30,11 @@ def find_masks(
             return _users_mask(source.mask, field, dims)
         for family in source.families:
             for name, mask in _family_masks(family, source, field, dims, layout):
-                if name not in found:
-                    found[name] = _on_field(mask, name, dims, family, source, field)
+                if name in found:
+                    continue
+                found[name] = _on_field(mask, name, dims, family, source, field)
+                if _counts_levels(family, name):
+                    found[name] = _above_floor(found[name], family, source, field)
     return found
 
 
@@ -41,13 +44,45 @@ def combined(masks: Sequence[xr.Variable]) -> xr.Variable | None:
 
 
 def _valid(mask: xr.Variable) -> xr.Variable:
-    """Packed masks decode to nearly 0 and 1, and a count of wet levels is 1 or more."""
+    """Packed masks decode to nearly 0 and 1."""
     mask = decoded(mask).to_base_variable()
     if mask.nbytes > _LARGE and mask.chunks is None and not mask._in_memory:
         mask = mask.chunk("auto")
     valid = mask > 0.5
     valid.attrs = {}
     return valid
+
+
+def _counts_levels(family: Family, name: Hashable) -> bool:
+    return any(points.wet_levels == names.lower(name) for points in family.points)
+
+
+def _above_floor(
+    counts: xr.Variable, family: Family, source: Source, field: xr.DataArray
+) -> xr.Variable:
+    """Where each level of the field is among the wet ones, which `counts` gives for each column.
+
+    A level's number is how many of the model's depths lie above it. Where a selection has dropped
+    some of them, that is too few, so sea is never masked.
+    """
+    own = field.coords.variables
+    name = next((key for key in own if names.lower(key) in family.levels and own[key].ndim), None)
+    # A Dataset lends a selected level to its surface fields too, and only `grid_loc` tells.
+    if name is None and not names.text(field, "grid_loc").startswith("2"):
+        name = next((key for key in own if names.lower(key) in family.levels), None)
+    if name is None or own[name].dtype.kind not in "fiu":
+        return counts > 0.5
+    depth = own[name].to_numpy()[..., np.newaxis] * (1 - 1e-6)
+    columns = [source.variables[source.spelling[k]] for k in family.levels & source.spelling.keys()]
+    above = [
+        ((column.to_numpy().ravel() > 0) & (column.to_numpy().ravel() < depth)).sum(axis=-1)
+        for column in (own[name], *columns)
+        if names.text(column, "units") == names.text(own[name], "units")
+    ]
+    number = xr.Variable(own[name].dims, np.max(above, axis=0))
+    if number.size * counts.size > _LARGE:
+        number = number.chunk(1)
+    return number + 0.5 < counts
 
 
 def _users_mask(
@@ -93,7 +128,7 @@ def _masks_of(
         stagger = staggered(family, points, mask.dims) if derived else {}
         on = [stagger.get(dim, dim) for dim in mask.dims]
         if derived == bool(stagger) and matching.counterparts(dims, on, family):
-            mask = _valid(mask)
+            mask = decoded(mask).fillna(0) if _counts_levels(family, name) else _valid(mask)
             for dim, new in stagger.items():  # Valid only between two valid points.
                 pair = mask.isel({dim: slice(1, None)}) & mask.isel({dim: slice(None, -1)})
                 mask = matching.renamed(pair, {dim: new})

@@ -10,8 +10,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlscale.arrays import Array, Bools, Ints
-from xlscale.grids import cells, cloud, sphere
+from xlscale.grids import arcs, cells, cloud, sphere
 from xlscale.grids.axes import Order, even_step
+from xlscale.grids.seams import find_jumps
 from xlscale.grids.stencil import shift
 
 Kind = Literal["rectilinear", "curvilinear", "line", "cloud"]
@@ -19,10 +20,11 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset, xr.Variable)
 Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 T = TypeVar("T")
 
+RECORD = "lscale_grid"
+"""The attribute that holds a mesh's `record` on one coordinate of a result."""
+
 # Points closer than this angle, in radians, are one point: a pole row differs by rounding alone.
 _SAME_POINT = 1e-10
-# A link this many times longer than those on both sides of it jumps between parts of a grid.
-_JUMP = 5.0
 _SAMPLED_LINES = 256
 
 
@@ -57,6 +59,8 @@ class Mesh:
         The positions, as coordinates for a result that lacks them, in the stored order.
     stored_labels
         The field's coordinates along repeated columns, which `arrange` loses.
+    record
+        What a result must note, beside its coordinates, for this mesh to be found again.
     """
 
     dims: tuple[Hashable, ...]
@@ -77,6 +81,7 @@ class Mesh:
     orders: Mapping[Hashable, Order] = field(default_factory=dict)
     labels: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
     stored_labels: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+    record: str | None = None
     # Shared by the copies that `dataclasses.replace` makes for variables on the same points.
     _memo: dict[str, Any] = field(default_factory=dict)
 
@@ -101,7 +106,18 @@ class Mesh:
             for name, label in (*lacking.items(), *self.stored_labels.items())
             if set(label.dims) <= set(result.dims) and set(self.dims) & set(result.dims)
         }
-        return result.assign_coords(labels) if labels else result
+        result = result.assign_coords(labels) if labels else result
+        return self._noted(result) if self.record and set(self.dims) <= set(result.dims) else result
+
+    def _noted(self, result: Result) -> Result:
+        """Put the record on the x coordinate or, where there is none, on a scalar of its own."""
+        name = self.position_names[0] if self.position_names else None
+        if name not in result.coords:
+            name = "_".join(map(str, ("grid", *self.dims)))
+            result = result.assign_coords({name: np.int8(0)})
+        result = result.copy(deep=False)
+        result.coords.variables[name].attrs[RECORD] = self.record
+        return result
 
     def to_native(self, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
         """Convert positions from the units of `position_names` to those of `x` and `y`."""
@@ -114,16 +130,18 @@ class Mesh:
         Beyond an edge that does not wrap, the value means nothing.
         """
         length = self._length(dj, di)
-        return np.where(self._linked(length, dj, di), length, np.nan)
+        length[self._unlinked(length, dj, di)] = np.nan
+        return length
 
     def displacement(self, dj: int, di: int) -> tuple[Array, Array]:
         """The link that `distance` measures, as (east, north) in km at (j, i)."""
         if self.spherical:
-            east, north = sphere.local_offsets(*self._ends(dj, di), self.radius)
+            east, north = arcs.offsets(*self._ends(dj, di), self.radius)
         else:
-            east, north = self._plane_link(dj, di)
-        linked = self._linked(np.hypot(east, north), dj, di)
-        return np.where(linked, east, np.nan), np.where(linked, north, np.nan)
+            east, north = map(np.array, np.broadcast_arrays(*self._plane_link(dj, di)))
+        unlinked = self._unlinked(np.sqrt(east**2 + north**2), dj, di)
+        east[unlinked] = north[unlinked] = np.nan
+        return east, north
 
     def area(self) -> Array:
         """The size of each cell in km², or in km on a line."""
@@ -172,9 +190,8 @@ class Mesh:
         """(east, north) in km from one position to every point, in the frame at that position."""
         if self.spherical:
             return sphere.local_offsets(x, y, self.x, self.y, self.radius)
-        return _nearest_image(self.x - x, self.period[1]), _nearest_image(
-            self.y - y, self.period[0]
-        )
+        period_y, period_x = self.period
+        return _nearest_image(self.x - x, period_x), _nearest_image(self.y - y, period_y)
 
     def nearest(self, x: float, y: float) -> tuple[int, int]:
         """The index (j, i) of the point closest to a position, whether masked or not."""
@@ -201,7 +218,7 @@ class Mesh:
         for k, row in enumerate(neighbours):
             to_x, to_y = np.where(row < 0, np.nan, x[row]), np.where(row < 0, np.nan, y[row])
             if self.spherical:
-                east[k], north[k] = sphere.local_offsets(x, y, to_x, to_y, self.radius)
+                east[k], north[k] = arcs.offsets(to_x - x, y, to_y, self.radius)
             else:
                 east[k], north[k] = to_x - x, to_y - y
         return east, north
@@ -213,12 +230,12 @@ class Mesh:
 
     def _length(self, dj: int, di: int) -> Array:
         if self.spherical:
-            return sphere.great_circle(*self._ends(dj, di), self.radius)
+            return arcs.lengths(*self._ends(dj, di), self.radius)
         return np.hypot(*self._plane_link(dj, di))
 
-    def _ends(self, dj: int, di: int) -> tuple[float, Array, Array, Array]:
-        """Both ends of each link, turned about the pole so that it starts at longitude 0."""
-        return 0.0, self.y, self._change(self.x, dj, di, 360.0), _roll(self.y, dj, di)
+    def _ends(self, dj: int, di: int) -> tuple[Array, Array, Array]:
+        """The change of longitude over each link, and the latitudes of its ends."""
+        return self._change(self.x, dj, di, 360.0), self.y, _roll(self.y, dj, di)
 
     def _plane_link(self, dj: int, di: int) -> tuple[Array, Array]:
         if not self.summed:
@@ -242,25 +259,26 @@ class Mesh:
         laps, index = np.divmod(np.arange(line.size) + cells_apart, line.size)
         return (line[index] + laps * lap - line).reshape(values.shape)
 
-    def _linked(self, length: Array, dj: int, di: int) -> Bools:
-        linked = length > (_SAME_POINT * self.radius if self.spherical else 0.0)
+    def _unlinked(self, length: Array, dj: int, di: int) -> Bools:
+        unlinked = ~(length > (_SAME_POINT * self.radius if self.spherical else 0.0))
         if self.kind != "curvilinear":
-            return linked
+            return unlinked
         for axis, count in enumerate((dj, di)):
             known = length if (dj, di) == (1 - axis, axis) else None
             jumps = self._once(f"jumps{axis}", partial(self._jumps, axis, known)) if count else None
             if jumps is not None:
                 for k in range(min(count, 0), max(count, 0)):
-                    linked = linked & ~np.roll(jumps, -k, axis)
-        return linked
+                    unlinked |= np.roll(jumps, -k, axis)
+        return unlinked
 
     def _jumps(self, axis: int, length: Array | None) -> Bools | None:
         """Where the next point along an axis, `length` away, lies in another part of the world."""
         dj, di = 1 - axis, axis
-        length = self._inside(self._length(dj, di) if length is None else length, dj, di)
-        beside = np.fmax(*(shift(length, s * dj, s * di, self.periodic) for s in (1, -1)))
-        jumps = (length > _JUMP * beside) & (beside > 0)
-        return jumps if jumps.any() else None
+        length = self._length(dj, di) if length is None else length
+        if axis:
+            return find_jumps(length, self.periodic[1])
+        jumps = find_jumps(length.T, self.periodic[0])
+        return None if jumps is None else jumps.T
 
     def _inside(self, values: Array, dj: int, di: int) -> Array:
         """Values on links, at full size, with NaN for the links that leave the grid."""

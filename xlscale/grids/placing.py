@@ -19,8 +19,10 @@ from xlscale.grids.masks import combined, find_masks
 from xlscale.grids.mesh import Mesh
 from xlscale.grids.names import listed, lower
 from xlscale.grids.positions import Entry
+from xlscale.grids.records import record
 from xlscale.grids.rotated import Pole, find_pole, unrotated
 from xlscale.grids.source import Source
+from xlscale.grids.sphere import EARTH_RADIUS
 
 
 class Placement(NamedTuple):
@@ -99,13 +101,34 @@ def _built(candidate: Candidate, field: xr.DataArray, at: Entry, pole: Pole | No
     if pole:
         x, y = unrotated(x, y, tuple(sizes), pole)
     mesh = build(x, y, sizes, layout, field.coords.variables)
-    if layout.system is not System.WIDTHS:
-        record = labels.with_derived_positions if pole or layout.stagger else labels.with_positions
-        mesh = record(mesh, (x, y), layout, source)
+    if layout.system is System.WIDTHS:
+        mesh = labels.with_widths(mesh, (x, y), layout)
+    elif pole or layout.stagger:
+        mesh = labels.with_derived_positions(mesh, (x, y), layout, source)
+    else:
+        mesh = labels.with_positions(mesh, (x, y), layout, source)
+    if layout.system is System.WIDTHS or (layout.stated and not _evident(mesh, layout, field)):
+        mesh = replace(mesh, record=record(mesh, layout))
     if np.isnan(mesh.x).any() or np.isnan(mesh.y).any():
         known = np.broadcast_to(~np.isnan(mesh.x + mesh.y), mesh.shape)
         return replace(mesh, mask=xr.Variable(mesh.dims, known if mesh.dims[1:] else known[0]))
     return mesh
+
+
+def _evident(mesh: Mesh, stated: Layout, field: xr.DataArray) -> bool:
+    """Whether detection would find a stated layout by itself, from a result's coordinates."""
+    if stated.periodic or stated.transect is not None or stated.radius != EARTH_RADIUS:
+        return False
+    lacking = {name: v for name, v in mesh.labels.items() if name not in field.coords}
+    result = field.assign_coords(lacking) if lacking else field
+    found = candidates(result, [Source.of(result)])
+    return bool(found) and all(
+        (each.layout.system, each.layout.names) == (stated.system, stated.names)
+        and not each.layout.stated
+        and np.allclose(each.layout.scale, stated.scale, rtol=1e-9, atol=0)
+        for each in found
+        if each.rank == found[0].rank
+    )
 
 
 def _refuse_rivals(usable: Sequence[tuple[Mesh, Candidate]]) -> None:

@@ -13,7 +13,7 @@ from xlscale.grids.axes import snap_to_poles
 from xlscale.grids.decoding import decoded
 from xlscale.grids.errors import MovingGridError, UnusableError
 from xlscale.grids.layout import Layout, System
-from xlscale.grids.names import listed
+from xlscale.grids.names import listed, text
 from xlscale.grids.source import Source
 
 Pair = tuple[xr.Variable, xr.Variable]
@@ -23,6 +23,8 @@ Entry = Mapping[Hashable, int]
 _PLACEHOLDERS = (0.0, -1.0)
 # No angle is this large, so it is a fill value whose attribute was lost.
 _FILL = 999.0
+# Nor is any length.
+_HUGE = 1e12
 
 
 def read(layout: Layout, source: Source, field: xr.DataArray, at: Entry) -> Pair:
@@ -36,10 +38,9 @@ def read(layout: Layout, source: Source, field: xr.DataArray, at: Entry) -> Pair
     )
     if layout.system in (System.SPHERE, System.ROTATED):
         x, y = _angles(x, y, layout)
-    if layout.system is System.PLANE:
-        x, y = (v.copy(data=np.where(np.abs(v.data) < 1e12, v.data, np.nan)) for v in (x, y))
+        _refuse_other_units(x.data, y.data, layout, source)
     for name, values in ((layout.x, x), (layout.y, y)):
-        if np.isnan(values.data).all():
+        if np.isnan(values.data.flat[0]) and np.isnan(values.data).all():
             raise UnusableError(f"the values of {name!r} are all missing")
     return _staggered(x, y, layout) if layout.stagger else (x, y)
 
@@ -59,12 +60,23 @@ def _values(
         if dim not in layout.dims and dim not in layout.stagger:
             variable = _one_entry(variable, name, dim, layout, source, field, at)
     values = np.array(variable.to_numpy(), dtype=np.float64)
-    usable = np.isfinite(values)
+    if not _within(values, _HUGE):
+        values[np.abs(values) >= _HUGE] = np.nan
     if layout.system is System.WIDTHS:
-        usable &= (values > 0) & (values < 1e12)
-    values[~usable] = np.nan
-    inverse = layout.system is System.WIDTHS and layout.family and layout.family.inverse_widths
-    return xr.Variable(variable.dims, scale / values if inverse else scale * values)
+        values[values <= 0] = np.nan
+        if layout.family and layout.family.inverse_widths:
+            values = 1 / values
+    return xr.Variable(variable.dims, values if scale == 1 else scale * values)
+
+
+def _within(values: Array, limit: float) -> bool:
+    """Whether no value is as far from 0 as `limit`: on a large grid, far quicker than a mask."""
+    low, high = _extremes(values)
+    return not (low <= -limit or high >= limit)
+
+
+def _extremes(values: Array) -> tuple[float, float]:
+    return float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))
 
 
 def _one_entry(
@@ -118,6 +130,8 @@ def latitudes(values: Array, x: Hashable, y: Hashable, fill: bool = True) -> Arr
 
     `fill` allows an undeclared fill value, which points may have but an axis may not.
     """
+    if _within(values, 89.999):
+        return values
     lat = np.where(np.isfinite(values), values, np.nan)
     lat = _without_fill(lat) if fill else lat
     if (np.abs(lat) > 90 + 1e-3).any():
@@ -132,9 +146,14 @@ def latitudes(values: Array, x: Hashable, y: Hashable, fill: bool = True) -> Arr
 
 def _angles(x: xr.Variable, y: xr.Variable, layout: Layout) -> Pair:
     together = bool(x.dims) and set(x.dims) == set(y.dims)
-    lon, lat = _without_fill(x.data), latitudes(y.data, layout.x, layout.y, fill=together)
+    lon, lat = _without_fill(x.data), y.data
     if together:
         lat = lat if x.dims == y.dims else lat.T
+        if not _within(lat, 91):  # One impossible value for both, such as -99, is a fill value.
+            fill = (lon == lat) & (np.abs(lat) > 91)
+            lat = np.where(fill, np.nan, lat) if np.unique(lat[fill]).size == 1 else lat
+    lat = latitudes(lat, layout.x, layout.y, fill=together)
+    if together:
         unknown = np.isnan(lon) | np.isnan(lat)
         if unknown.all():
             raise UnusableError(f"the positions in {listed(layout.names)} are all missing")
@@ -145,15 +164,42 @@ def _angles(x: xr.Variable, y: xr.Variable, layout: Layout) -> Pair:
     return xr.Variable(x.dims, lon), xr.Variable(y.dims, lat)
 
 
+def _refuse_other_units(lon: Array, lat: Array, layout: Layout, source: Source) -> None:
+    """Refuse values that are evidently lengths or radians, and would be read as degrees."""
+    if layout.x is None or layout.scale[0] != 1 or text(source.variables[layout.x], "units"):
+        return
+    west, east = _extremes(lon)
+    if east - west > 3 * 360:
+        raise XlscaleError(
+            f"The longitudes in {layout.x!r} run from {west:g} to {east:g}, which is no angle. "
+            "If they are lengths, pass grid=xlscale.Grid.cartesian(x=..., y=..., units='km')."
+        )
+    if not (0.85 * 2 * np.pi < east - west < 2.001 * np.pi and -np.pi - 1e-3 < west < 0.5):
+        return
+    south, north = _extremes(lat)
+    whole = _within(lat, np.pi / 2 + 1e-3) and north - south > 0.75 * np.pi
+    # A small region in degrees has round numbers at its edges.
+    edges = np.array([west, east, south, north]) * 200
+    if whole and not np.allclose(edges, edges.round(), rtol=0, atol=1e-3):
+        raise XlscaleError(
+            f"{listed(layout.names)} have no units, and span {west:.3g} to {east:.3g} and "
+            f"{south:.3g} to {north:.3g}, as the globe does in radians. Say which they are, as in "
+            f"ds[{layout.x!r}].attrs['units'] = 'radian' (or 'degrees'), and so for {layout.y!r}."
+        )
+
+
 def _without_fill(angles: Array) -> Array:
+    if _within(angles, _FILL):
+        return angles
     large = np.abs(angles) >= _FILL
     return np.where(large, np.nan, angles) if large.any() and not np.ptp(angles[large]) else angles
 
 
 def _placeholders(lon: Array, lat: Array) -> Bools:
     """Points at (0, 0) or (-1, -1) that the grid around them does not lead to."""
-    suspect = np.isin(lat, _PLACEHOLDERS) & ((lon == lat) | (lon == lat + 360))
-    j, i = np.nonzero(suspect)
+    suspect = (lat == _PLACEHOLDERS[0]) | (lat == _PLACEHOLDERS[1])
+    suspect[suspect] = np.isin(lon[suspect] - lat[suspect], (0, 360))
+    j, i = np.divmod(np.flatnonzero(suspect), lon.shape[1])
     # One alone is a real point where there is too little grid round it to say otherwise.
     if j.size == 0 or (j.size == 1 and min(lon.shape) < 4):
         return np.zeros_like(suspect)

@@ -61,11 +61,13 @@ def _groups(
     if isinstance(obj, xr.DataArray):
         return [(obj, [] if obj.name is None else [obj.name])] if candidates(obj, [source]) else []
     geometry = source.geometry()
-    groups: dict[Layout, list[Hashable]] = {}
+    groups: dict[Hashable, list[Hashable]] = {}
     for name, field in obj.data_vars.items():
         if name not in geometry and field.dtype.kind in "fiu":
             for best in candidates(field, [source])[:1]:
-                groups.setdefault(best.layout, []).append(name)
+                groups.setdefault(
+                    (best.layout.names, best.layout.dims, best.layout.origin), []
+                ).append(name)
     if groups:
         return [(_largest(obj[names]), names) for names in groups.values()]
     # A grid file has no fields, so each set of dimensions stands for itself.

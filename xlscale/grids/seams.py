@@ -1,18 +1,20 @@
-"""Whether an axis of a curvilinear grid closes on itself, and which of its columns repeat."""
+"""Whether an axis of a curvilinear grid closes on itself, repeats columns, or has a break."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from xlscale.arrays import Array
+from xlscale.arrays import Array, Bools
 from xlscale.grids.axes import SEAM, Order
 
 Measure = Callable[[Array, Array, Array, Array], Array]
 
 _OVERLAPS = (4, 3, 2, 1)
-_ROWS = 64
+_ROWS = 32
 # The gap between the two halves of a region is at least this many times the steps beside it.
 _GAP = 1.9
+# A link this many times longer than those on both sides of it jumps between parts of a grid.
+_JUMP = 5.0
 
 
 def find_seam(x: Array, y: Array, measure: Measure) -> tuple[bool, Order | None]:
@@ -36,11 +38,13 @@ def find_seam(x: Array, y: Array, measure: Measure) -> tuple[bool, Order | None]
     )
     take = np.arange(size - overlap) + overlap // 2
     x, y = x[:, take], y[:, take]
+    seam, widest = apart(-1, 0), SEAM * np.fmax(apart(0, 1), apart(-2, -1))
+    if not overlap and not _mostly(seam, widest):
+        return False, None
     steps = measure(x, y, np.roll(x, -1, axis=1), np.roll(y, -1, axis=1))
     beside = np.fmax(np.roll(steps, 1, axis=1), np.roll(steps, -1, axis=1))
     # On a short straight axis the way back is no longer than a step or two, but it is no seam.
-    longest = np.minimum(SEAM * beside[:, -1], np.nansum(steps[:, :-1], axis=1) / 2)
-    if not overlap and not _mostly(steps[:, -1], longest):
+    if not overlap and not _mostly(seam, np.nansum(steps[:, :-1], axis=1) / 2):
         return False, None
     measured = np.isfinite(steps + beside).sum(axis=0)
     gaps = np.flatnonzero(
@@ -49,6 +53,29 @@ def find_seam(x: Array, y: Array, measure: Measure) -> tuple[bool, Order | None]
     start = gaps[0] + 1 if gaps.size == 1 else 0
     back = (np.arange(size) - overlap // 2 - start) % take.size
     return bool(gaps.size != 1), Order.of(np.roll(take, -start), back)
+
+
+def find_jumps(length: Array, periodic: bool) -> Bools | None:
+    """Which links along the last axis lead to another part of the world; None if none does."""
+    links = length if periodic else length[:, :-1]
+    size = links.shape[1]
+    if size < 2:
+        return None
+    # One comparison rules out nearly every link, so the rest is done on the few that are left.
+    suspect = np.ones_like(links, bool)
+    np.logical_not(links[:, 1:] <= _JUMP * links[:, :-1], out=suspect[:, 1:])
+    suspect &= links > 0
+    j, i = np.divmod(np.flatnonzero(suspect), size)
+    before, after = links[j, i - 1], links[j, (i + 1) % size]
+    if not periodic:
+        before[i == 0] = after[i == size - 1] = np.nan
+    beside = np.fmax(before, after)
+    far = (links[j, i] > _JUMP * beside) & (beside > 0)
+    if not far.any():
+        return None
+    jumps = np.zeros(length.shape, bool)
+    jumps[j[far], i[far]] = True
+    return jumps
 
 
 def _mostly(values: Array, limits: Array) -> bool:

@@ -72,6 +72,7 @@ class Cartesian:
             stated=True,
             periodic=tuple(along[0] for along in wraps),
             transect=self.transect,
+            steps=tuple(step and step / per_km(self.units or "km") for step in self.steps),
         )
         return Source(found, frozenset(), (layout,), mask=self.mask)
 

@@ -16,8 +16,8 @@ def _points(name: str) -> Points:
         name,
         lonlat=((f"{name}long", f"{name}lat"), (f"{name}lon", f"{name}lat")),
         widths=((f"dx{name}", f"dy{name}"),),
-        # The number of wet levels, which is 0 on land.
         masks=(f"km{name}",),
+        wet_levels=f"km{name}",
     )
 
 
@@ -26,6 +26,7 @@ POP = Family(
     signature=words("tlong ulong tlon ulon nlon"),
     points=(_points("t"), _points("u")),
     points_of=_points_of,
+    levels=words("z_t z_t_150m z_w z_w_top"),
     metrics=r"[tu]area|h[tu]|ht[ne]|hu[sw]|anglet?|region_mask",
     km_per_unit=1e-5,
 )
