@@ -6,6 +6,7 @@ about its mean m. The products then get the mean back: z⋆z + w⋆I + I⋆w, wi
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from xlscale.arrays import Array, Ints
 from xlscale.jit import kernel
 from xlscale.threads import bands, spread_over, thread_count
-from xlscale.variograms import kernels
+from xlscale.variograms import kernels, runs
 from xlscale.variograms.rules import DIFFERENCES, PAIRS, PRODUCTS
 
 Complex: TypeAlias = NDArray[np.complex128]
@@ -136,30 +137,70 @@ def _tidied(sums: Array, noise: Array) -> Array:
     return np.add(sums, 0.0, out=sums)  # -0.0 becomes 0.0
 
 
-def line_sums(values: Array, last: int, periodic: bool, robust: bool, by_line: bool) -> Array:
-    """Sums (3, 1 or line, shift) along the lines of (snapshot, line, n), at shifts to `last`."""
+def _over_lines(
+    function: Callable[[Array], tuple[Array, ...]], values: Array, by_line: bool
+) -> list[Array]:
+    """The results (..., 1 or line, k) for blocks of (snapshot, line, n), joined or added up."""
     snapshots, lines, n = values.shape
-    size, shifts = transform_size(n, last, periodic), np.arange(last + 1)
-
-    def block_spectra(band: slice) -> tuple[Array, Array, Array]:
-        block = np.ascontiguousarray(values[:, band])
-        roots = np.zeros((block.shape[1] if by_line else 1, last + 1))
-        if robust:
-            kernels.add_roots(block, 0 * shifts, shifts, (False, periodic), roots)
-        # Lines without gaps share one mask, like snapshots of a single line.
-        alike = not by_line and not np.isnan(block).any()
-        spectra = spectra_of(block.reshape(-1, 1 if alike else block.shape[1], 1, n), (size,))
-        noise = spectra.noise if by_line else spectra.noise.sum(keepdims=True)
-        return _own_spectra(spectra, by_line)[:, :, 0], noise[:, None], roots
-
-    blocks = spread_over(block_spectra, bands(lines, _BLOCK // (snapshots * n)))
-    own, noise, roots = (
+    blocks = spread_over(
+        lambda band: function(np.ascontiguousarray(values[:, band])),
+        bands(lines, _BLOCK // (snapshots * n)),
+    )
+    return [
         np.concatenate(parts, axis=-2) if by_line else np.sum(parts, axis=0)
         for parts in zip(*blocks, strict=True)
-    )
-    sums = _tidied(scipy.fft.irfft(own, size, workers=thread_count())[..., : last + 1], noise)
+    ]
+
+
+def _line_sums_by_spectra(values: Array, size: int, last: int, by_line: bool) -> Array:
+    def block_spectra(block: Array) -> tuple[Array, Array]:
+        # Lines without gaps share one mask, like snapshots of a single line.
+        lines = block.shape[1] if by_line or np.isnan(block).any() else 1
+        spectra = spectra_of(block.reshape(-1, lines, 1, block.shape[2]), (size,))
+        noise = spectra.noise if by_line else spectra.noise.sum(keepdims=True)
+        return _own_spectra(spectra, by_line)[:, :, 0], noise[:, None]
+
+    own, noise = _over_lines(block_spectra, values, by_line)
+    return _tidied(scipy.fft.irfft(own, size, workers=thread_count())[..., : last + 1], noise)
+
+
+def _line_sums_by_runs(values: Array, size: int, last: int, by_line: bool) -> Array:
+    """Only z⋆z is taken by transform. The lines must not wrap."""
+
+    def block_terms(block: Array) -> tuple[Array, Array]:
+        means = kernels.valid_means(block.reshape(-1, block.shape[2])).reshape(block.shape[:2])
+        centred = np.zeros((*means.shape, size))
+        changes = np.zeros((block.shape[1] if by_line else 1, 3, last + 1))
+        runs.add_changes(block, means, centred, changes)
+        z = scipy.fft.rfft(centred).view(float).reshape(-1, len(changes), 2 * (size // 2 + 1))
+        power = np.einsum("tlf,tlf->lf", z, z)
+        return power[:, ::2] + power[:, 1::2], changes.swapaxes(0, 1)
+
+    power, changes = _over_lines(block_terms, values, by_line)
+    products = scipy.fft.irfft(power, size, workers=thread_count())[:, : last + 1]
+    # The large totals at shift 0 are added last, so that they do not round each small change.
+    totals = changes[..., :1].copy()
+    changes[..., 0] = 0
+    sums = changes.cumsum(axis=-1) + totals
+    sums[DIFFERENCES] -= 2 * products
+    sums[DIFFERENCES, :, 0] = 0
+    sums[PRODUCTS] += products
+    return _tidied(sums, _NOISE * totals[DIFFERENCES])
+
+
+def line_sums(values: Array, last: int, periodic: bool, robust: bool, by_line: bool) -> Array:
+    """Sums (3, 1 or line, shift) along the lines of (snapshot, line, n), at shifts to `last`."""
+    size, shifts = transform_size(values.shape[2], last, periodic), np.arange(last + 1)
+    by_runs = not periodic and runs.has_few_runs(values)
+    sums = (_line_sums_by_runs if by_runs else _line_sums_by_spectra)(values, size, last, by_line)
+
+    def root_sums(block: Array) -> tuple[Array]:
+        roots = np.zeros((block.shape[1] if by_line else 1, last + 1))
+        kernels.add_roots(block, 0 * shifts, shifts, (False, periodic), roots)
+        return (roots,)
+
     if robust:
-        sums[DIFFERENCES] = roots
+        (sums[DIFFERENCES],) = _over_lines(root_sums, values, by_line)
     return sums
 
 
