@@ -312,3 +312,23 @@ def test_automatic_bins_miss_no_row_of_a_latitude_longitude_grid():
     field = globe(noise((1, lat.size, 60)), np.arange(60) / 10, lat)
     # Only the longest row has values, and the geometry stays that of the whole grid.
     assert (raw(field.where(field.lat == 0), direction="x").pairs > 0).all()
+
+
+@pytest.mark.parametrize("spherical", [False, True])
+@pytest.mark.parametrize("gaps", [0.01, 0.4])
+def test_few_coasts_and_many_gaps_both_give_the_shifted_slices(gaps, spherical):
+    values = 1e4 + noise((2, 70, 150), gaps=gaps)
+    values[:, 20:40, :30] = values[:, 50:, 100:] = values[:, 5] = np.nan
+    x, y = 0.5 * np.arange(150), 0.5 * np.arange(70)
+    field = globe(values, x, y) if spherical else plane(values, x, y)
+    for direction, axis in (("x", -1), ("y", -2)):
+        vg = raw(field, direction=direction, bins="shift", max_lag=149)
+        assert_equals_twin(vg, shifted_slices(values, axis, 149, x, y[:, None], spherical))
+
+
+def test_mean_distances_are_great_circles_on_lines_that_span_an_ocean():
+    j, i = np.ogrid[:5, :40]
+    lon, lat = 3.0 * i + j, 2.0 * j + 0.4 * i
+    field = globe(noise((70, 5, 40), gaps=0.3), lon, lat)
+    vg = raw(field, direction="x", bins="shift", max_lag=39)
+    assert_equals_twin(vg, shifted_slices(field.values, -1, 39, lon, lat, spherical=True))

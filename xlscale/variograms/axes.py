@@ -41,7 +41,7 @@ def _by_line(array: NDArray[Any], band: slice, lines: Lines) -> NDArray[Any]:
     return np.array(np.concatenate([part, part], axis=2) if lines.periodic else part, order="C")
 
 
-def _packed(valid: Bools) -> NDArray[np.uint64]:
+def _packed(valid: Bools) -> kernels.Words:
     """Flags (snapshot, line, n) as words (word, line, n), with a bit for each snapshot."""
     words = np.zeros((-(-len(valid) // 64), *valid.shape[1:]), dtype=np.uint64)
     for bit in range(min(64, len(valid))):
@@ -145,8 +145,8 @@ class AxisBins:
         points = _by_line(lines.points, band, lines)
         here, ahead = (flat(end.swapaxes(0, 1)) for end in (points[..., :-1], points[..., 1:]))
         strides = kernels.distances(here, ahead, lines.space).reshape(len(points), -1).max(axis=1)
-        for stride, *b in zip(strides, points, _by_line(values, band, lines), strict=True):
+        for stride, line, along in zip(strides, points, _by_line(values, band, lines), strict=True):
             for starts, shifts in passes:
-                a = flat(b[0][:, :starts]), flat(b[1][:, :starts])
-                kernels.tally_pairs(a, (b[0], b[1]), shifts, stride, self.robust, self.rule, tally)
+                a = flat(line[:, :starts]), flat(along[:, :starts])
+                kernels.tally_pairs(a, (line, along), shifts, stride, self.robust, self.rule, tally)
         return kernels.total(tally)

@@ -14,6 +14,7 @@ from xlscale.jit import kernel
 from xlscale.variograms.rules import DIFFERENCES, DISTANCES, PAIRS, PRODUCTS, Rule, Space
 
 Indices: TypeAlias = NDArray[np.uint32]
+Words: TypeAlias = NDArray[np.uint64]
 
 # Pairs are taken in runs short enough for the work arrays to stay in the first-level cache.
 _RUN = 256
@@ -27,37 +28,45 @@ _ARCSINE_LIMIT = 0.25
 
 
 @kernel
-def _wrapped(offset: float, period: float, inverse: float) -> float:
-    return offset - period * np.rint(offset * inverse)
+def _wrapped(offset: float, period: float) -> float:
+    return offset - period * np.rint(offset * (1 / period if period else 0.0))
+
+
+@kernel
+def _on_plane(dx: float, dy: float, space: Space) -> float:
+    return math.sqrt(_wrapped(dx, space.period_x) ** 2 + _wrapped(dy, space.period_y) ** 2)
+
+
+@kernel
+def _short_arc(dx: float, dy: float, dz: float, radius: float) -> float:
+    """The arc over a chord. math.asin does not vectorise, so a long chord comes back negative."""
+    square = dx * dx + dy * dy + dz * dz
+    sine, series = square * (0.25 / radius**2), 0.0
+    for term in _ARCSINE:
+        series = series * sine + term
+    return math.sqrt(square) * (-1.0 if sine > _ARCSINE_LIMIT**2 else series)
+
+
+@kernel
+def _long_arc(chord: float, radius: float) -> float:
+    return 2 * radius * math.asin(min(chord / (2 * radius), 1.0))
 
 
 @kernel
 def _measure(a: Array, i: int, b: Array, j: int, size: int, space: Space, out: Array) -> None:
     """Distances from a[i + k] to b[j + k], for k below `size`."""
-    p, q = np.uint64(i), np.uint64(j)
+    p, q, far = np.uint64(i), np.uint64(j), 0
     if space.radius == 0:
-        per_x = 1 / space.period_x if space.period_x else 0.0
-        per_y = 1 / space.period_y if space.period_y else 0.0
         for k in range(np.uint64(size)):
-            dx = _wrapped(b[0, q + k] - a[0, p + k], space.period_x, per_x)
-            dy = _wrapped(b[1, q + k] - a[1, p + k], space.period_y, per_y)
-            out[k] = math.sqrt(dx * dx + dy * dy)
+            out[k] = _on_plane(b[0, q + k] - a[0, p + k], b[1, q + k] - a[1, p + k], space)
         return
-    diameter = 2 * space.radius
-    scale, limit, far = 1 / diameter**2, _ARCSINE_LIMIT**2, 0
     for k in range(np.uint64(size)):
         dx, dy, dz = b[0, q + k] - a[0, p + k], b[1, q + k] - a[1, p + k], b[2, q + k] - a[2, p + k]
-        square = dx * dx + dy * dy + dz * dz
-        sine, series = square * scale, 0.0
-        for term in _ARCSINE:
-            series = series * sine + term
-        # math.asin does not vectorise, so long chords are marked by their sign and done below.
-        out[k] = math.sqrt(square) * (-1.0 if sine > limit else series)
-        far += sine > limit
-    if far:
-        for k in range(size):
-            if out[k] < 0:
-                out[k] = diameter * math.asin(min(-out[k] / diameter, 1.0))
+        out[k] = _short_arc(dx, dy, dz, space.radius)
+        far += out[k] < 0
+    for k in range(size if far else 0):
+        if out[k] < 0:
+            out[k] = _long_arc(-out[k], space.radius)
 
 
 @kernel
@@ -65,11 +74,9 @@ def _orient(a: Array, i: int, b: Array, j: int, size: int, space: Space, out: Ar
     """Unit vectors (east, north) from a[i + k] to b[j + k], as seen halfway between them."""
     p, q = np.uint64(i), np.uint64(j)
     if space.radius == 0:
-        per_x = 1 / space.period_x if space.period_x else 0.0
-        per_y = 1 / space.period_y if space.period_y else 0.0
         for k in range(np.uint64(size)):
-            out[0, k] = _wrapped(b[0, q + k] - a[0, p + k], space.period_x, per_x)
-            out[1, k] = _wrapped(b[1, q + k] - a[1, p + k], space.period_y, per_y)
+            out[0, k] = _wrapped(b[0, q + k] - a[0, p + k], space.period_x)
+            out[1, k] = _wrapped(b[1, q + k] - a[1, p + k], space.period_y)
     else:
         for k in range(np.uint64(size)):
             x, y = a[0, p + k] + b[0, q + k], a[1, p + k] + b[1, q + k]
@@ -235,28 +242,39 @@ def _bits_set(word: np.uint64) -> np.uint64:
     return (word * np.uint64(0x0101010101010101)) >> np.uint64(56)
 
 
-@kernel(reorder=True)
-def distance_sums(
-    points: Array, valid: NDArray[np.uint64], starts: int, last: int, space: Space
-) -> Array:
+@kernel
+def _add_distances(line: Array, flags: Words, i: int, size: int, space: Space, out: Array) -> None:
+    """Add to out[k] the distance from point i to i + k, for each snapshot that has them both."""
+    p, x, y, z, own, far = np.uint64(i), line[0, i], line[1, i], line[2, i], flags[i], 0
+    if space.radius == 0:
+        for k in range(np.uint64(size)):
+            d = _on_plane(line[0, p + k] - x, line[1, p + k] - y, space)
+            out[k] += _bits_set(own & flags[p + k]) * (d if d > 0 else 0.0)
+        return
+    for k in range(np.uint64(size)):
+        d = _short_arc(line[0, p + k] - x, line[1, p + k] - y, line[2, p + k] - z, space.radius)
+        out[k] += _bits_set(own & flags[p + k]) * (d if d > 0 else 0.0)
+        far += d < 0
+    for k in range(np.uint64(size if far else 0)):
+        d = _short_arc(line[0, p + k] - x, line[1, p + k] - y, line[2, p + k] - z, space.radius)
+        if d < 0:
+            out[k] += _bits_set(own & flags[p + k]) * _long_arc(-d, space.radius)
+
+
+@kernel
+def distance_sums(points: Array, valid: Words, starts: int, last: int, space: Space) -> Array:
     """The distances of valid pairs along lines (line, 3, n), summed for each shift up to `last`.
 
-    `valid` (line, word, n) has a bit for each snapshot, so one pass measures them all. Pairs
+    `valid` (line, word, n) has a bit for each snapshot, so one pass measures 64 of them. Pairs
     begin at the first `starts` points.
     """
-    out, distance, n = np.zeros(last + 1), np.empty(2 * _RUN), points.shape[2]
+    out, n = np.zeros(last + 1), points.shape[2]
     for line in range(len(points)):
-        places, flags = points[line], valid[line]
-        for i in range(0, starts, distance.size):
-            for shift in range(1, min(last + 1, n - i)):
-                size = min(distance.size, starts - i, n - i - shift)
-                _measure(places, i, places, i + shift, size, space, distance)
-                p, q, added = np.uint64(i), np.uint64(i + shift), 0.0
-                for word in range(len(flags)):
-                    for k in range(np.uint64(size)):
-                        count = _bits_set(flags[word, p + k] & flags[word, q + k])
-                        added += count * (distance[k] if distance[k] > 0 else 0.0)
-                out[shift] += added
+        for word in range(valid.shape[1]):
+            places, flags = points[line], valid[line, word]
+            for i in range(starts):
+                if flags[i]:
+                    _add_distances(places, flags, i, min(last + 1, n - i), space, out)
     return out
 
 
