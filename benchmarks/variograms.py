@@ -14,7 +14,6 @@ import xlscale
 from benchmarks.harness import Row, peak_bytes, seconds
 
 SHAPE = (720, 1024)
-PATIENCE = 12.0  # seconds
 PLANE = xlscale.Grid.cartesian(x="i", y="j", dx=2.2, dy=2.2)
 
 
@@ -64,37 +63,30 @@ def on_grids() -> Iterator[Row]:
         yield Row(name, seconds(ours), "GSTools", peers[estimator], target, faster=True)
 
 
-def _scikit_gstat_seconds(count: int, reach: float) -> float:
+def _scikit_gstat(field: xr.DataArray, reach: float) -> object:
+    """Its quickest way: `max_dist` makes it keep a sparse matrix of the pairs within reach."""
     import skgstat
 
-    field = scattered(count)
-    position = np.column_stack([field.x, field.y])
-    estimate = partial(skgstat.Variogram, position, field.values, maxlag=reach, fit_method=None)
-    return seconds(lambda: estimate().experimental, repeats=1, warm_up=False)
+    space = skgstat.MetricSpace(np.column_stack([field.x, field.y]), max_dist=reach)
+    return skgstat.Variogram(space, field.values, maxlag=reach, fit_method=None).experimental
 
 
 def on_points() -> Iterator[Row]:
-    """20,000 points in 10 bins. scikit-gstat can take minutes, so its time may be a lower bound."""
+    """20,000 points in 10 bins. scikit-gstat holds every pair, so it is given the short reach."""
     import gstools
 
-    field, rows = scattered(20_000), []
+    field = scattered(20_000)
+    _scikit_gstat(field[:300], 50)  # Its import and its compilation are not timed.
     for reach in (50, 500):
         edges = np.linspace(0, reach, 11)
         ours = seconds(partial(xlscale.variogram, field, bins=edges), 3)
-        peer = partial(
-            gstools.vario_estimate, (field.x.values, field.y.values), field.values, edges
-        )
+        position = field.x.values, field.y.values
+        peers = {"GSTools": partial(gstools.vario_estimate, position, field.values, edges)}
+        if reach == 50:
+            peers["scikit-gstat"] = partial(_scikit_gstat, field, reach)
         case = f"variogram, 20,000 points, to {reach / 10:.0f}% of the domain"
-        rows.append(Row(case, ours, "GSTools", seconds(peer, 1, warm_up=False), 1, faster=True))
-    yield from rows
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        pool.apply(_scikit_gstat_seconds, (300, 50))
-        try:
-            name = "scikit-gstat"
-            theirs = pool.apply_async(_scikit_gstat_seconds, (20_000, 50)).get(PATIENCE)
-        except multiprocessing.TimeoutError:
-            name, theirs = "scikit-gstat, stopped unfinished", PATIENCE
-    yield Row(rows[0].case, rows[0].ours, name, theirs, 1, faster=True)
+        for name, peer in peers.items():
+            yield Row(case, ours, name, seconds(peer, 1, warm_up=False), 1, faster=True)
 
 
 def _resident_bytes() -> float:
