@@ -81,7 +81,7 @@ def test_a_sample_of_pairs_is_seeded_uniform_and_of_the_size_asked():
 
 
 def test_too_many_pairs_are_refused_with_the_ways_out():
-    field = scattered(noise(300_000), *points(300_000, False))
+    field = scattered(noise(100_000), *points(100_000, False))
     with pytest.raises(xlscale.XlscaleError, match=r"2e\+09.*max_distance=.*sample_pairs=.*seed"):
         field.lscale.variogram()
     assert field.lscale.variogram(sample_pairs=1e4).pairs.sum() == pytest.approx(1e4, rel=0.05)

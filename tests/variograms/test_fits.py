@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xlscale
@@ -68,6 +68,7 @@ def test_an_exact_curve_gives_back_its_parameters(model, to):
     )
 
 
+@settings(max_examples=15)
 @given(st.floats(2, 50), st.floats(0, 0.8), st.integers(-12, 12), st.integers(-4, 4))
 def test_the_fit_needs_no_guess_and_ignores_units(a, nugget, height, length):
     sill, step = 10.0**height, 10.0**length

@@ -229,3 +229,9 @@ def test_a_line_has_only_x():
         line.lscale.variogram(direction="y")
     with pytest.raises(xlscale.XlscaleError, match="2 × 2"):
         line.lscale.variogram_map()
+
+
+@pytest.mark.parametrize("name", ["variogram", "variogram_map", "fit", "evaluate"])
+def test_an_unknown_keyword_is_refused_by_name(name):
+    with pytest.raises(xlscale.XlscaleError, match=f"{name} has no option 'dim'"):
+        getattr(plane(noise((4, 5))).lscale, name)(dim="time")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xlscale
 from tests.variograms.test_clouds import points
 from tests.variograms.test_inputs import staggered
 from tests.variograms.twins import noise, plane, scattered
@@ -98,7 +99,7 @@ def test_a_lazy_fit_can_be_pickled_and_run_on_a_cluster():
         return vg.lscale.fit("matern")
 
     lazy = pickle.loads(pickle.dumps(fitted(ds.chunk(time=2))))
-    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 1, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster):
         xr.testing.assert_allclose(lazy.compute(), fitted(ds), atol=1e-6)
 
@@ -120,3 +121,11 @@ def test_a_large_file_without_chunks_is_streamed(tmp_path, monkeypatch):
         assert not opened.variable._in_memory
     assert vg.semivariance.chunks is None
     xr.testing.assert_allclose(vg, field.lscale.variogram("time"))
+
+
+@pytest.mark.parametrize(("units", "reach", "spacing"), [("km", 1, "2 km"), ("m", 1000, "2000 m")])
+def test_a_lazy_fit_refuses_a_reach_below_the_spacing_at_once(units, reach, spacing):
+    vg = plane(noise((4, 10, 12)), 2.0, 3.0).chunk(time=2).lscale.variogram("time", units=units)
+    with pytest.raises(xlscale.XlscaleError, match=f"below the spacing of the points, {spacing}"):
+        vg.lscale.fit(max_distance=reach)
+    assert vg.lscale.fit(max_distance=2 * reach)["range"].chunks is not None

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlscale.arrays import Array
-from xlscale.errors import XlscaleError, choose
+from xlscale.errors import XlscaleError, choose, known_keywords
 from xlscale.models import DEFAULT_SMOOTHNESS, MODELS, Model, get_model
 from xlscale.units import km_per
 from xlscale.variograms.sources import described, over_nodes
@@ -61,6 +61,7 @@ def evaluate(
 def evaluate(
     data: xr.DataTree, distance: ArrayLike | xr.DataArray, *, to: Target | None = None
 ) -> xr.DataTree: ...
+@known_keywords
 def evaluate(
     data: xr.Dataset | xr.DataTree, distance: ArrayLike | xr.DataArray, *, to: Target | None = None
 ) -> xr.DataArray | xr.DataTree:

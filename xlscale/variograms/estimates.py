@@ -1,15 +1,14 @@
 """The empirical variogram, with its labels."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 import xarray as xr
 
 from xlscale import grids
-from xlscale.arrays import Array
-from xlscale.errors import XlscaleError
+from xlscale.errors import XlscaleError, known_keywords
 from xlscale.results import attributes
 from xlscale.units import per_km
 from xlscale.variograms.geometry import Geometry, levels_as_lines
@@ -26,6 +25,7 @@ from xlscale.variograms.plans import Plan, plan_horizontal, plan_vertical
 from xlscale.variograms.sources import (
     Dims,
     Snapshots,
+    Source,
     described,
     over_variables,
     variance_attributes,
@@ -56,6 +56,7 @@ def variogram(data: xr.DataArray, over: Dims = None, **options: Unpack[_Options]
 def variogram(
     data: xr.Dataset | xr.DataTree, over: Dims = None, **options: Unpack[_Options]
 ) -> xr.DataTree: ...
+@known_keywords
 def variogram(
     data: xr.DataArray | xr.Dataset | xr.DataTree,
     over: Dims = None,
@@ -163,8 +164,8 @@ def variogram(
         def horizontal(decoded: xr.DataArray, mesh: grids.Mesh) -> xr.Dataset:
             geometry = Geometry(mesh, scale)
             plan = plan_horizontal(geometry, directions, request)
-            source = (mesh.arrange(decoded), mesh.mask, mesh.dims, geometry.trend_basis)
-            return _labelled(*source, plan, snapshots, request)
+            source = Source(mesh.arrange(decoded), mesh.mask, mesh.dims, geometry.trend_basis)
+            return _labelled(source, plan, snapshots, request)
 
         if directions == ("z",):
             result = _vertical(field, grid, snapshots, request)
@@ -195,21 +196,14 @@ def _vertical(
         raise LacksDirectionError(str(error)) from None
     request = dataclasses.replace(request, units=vertical.units)
     plan = plan_vertical(levels_as_lines(vertical.levels), request)
-    source = (field, mask, [vertical.dim], lambda: vertical.levels[None])
-    return _labelled(*source, plan, dataclasses.replace(snapshots, over=pooled), request)
+    source = Source(field, mask, [vertical.dim], lambda: vertical.levels[None])
+    return _labelled(source, plan, dataclasses.replace(snapshots, over=pooled), request)
 
 
-def _labelled(
-    field: xr.DataArray,
-    mask: xr.Variable | None,
-    spatial: Sequence[Hashable],
-    basis: Callable[[], Array],
-    plan: Plan,
-    snapshots: Snapshots,
-    request: Request,
-) -> xr.Dataset:
-    kept, coords = snapshots.kept(field, spatial, _NAMES)
-    statistics = snapshots.statistics(field, mask, plan, basis, spatial, request.robust)
+def _labelled(source: Source, plan: Plan, snapshots: Snapshots, request: Request) -> xr.Dataset:
+    field = source.field
+    kept, coords = snapshots.kept(field, source.spatial, _NAMES)
+    statistics = snapshots.statistics(source, plan, request.robust)
     labels = {
         "semivariance": variance_attributes("semivariance", field),
         "covariance": variance_attributes("lagged covariance", field),
@@ -221,6 +215,8 @@ def _labelled(
         "variogram",
         **snapshots.settings(field, request),
         bins="distance" if any(part.edges is not None for part in plan.parts) else "shift",
+        spacing=plan.spacing,
+        spacing_units=request.units,
         tolerance=request.tolerance,
         sample_pairs=request.sample_pairs,
         seed=request.seed if request.sample_pairs else None,

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlscale.arrays import Array
-from xlscale.errors import XlscaleError, choose, positive
+from xlscale.errors import XlscaleError, choose, known_keywords, positive
 from xlscale.models import MODELS, Model, ModelLike, get_model
 from xlscale.results import attributes
 from xlscale.variograms.curves import TARGETS, Target, model_attributes, require_variables
@@ -26,6 +26,7 @@ WeightsLike: TypeAlias = str | ArrayLike | xr.DataArray | Callable[[xr.DataArray
 _INHERITED = ("source_variable", "estimator", "over", "sample_size", "anomaly", "detrend")
 
 
+@known_keywords
 def fit(
     data: Result,
     model: ModelLike = "gaussian",
@@ -174,6 +175,15 @@ def _weights(weights: WeightsLike, distance: xr.DataArray, pairs: xr.DataArray) 
     return given * xr.ones_like(distance)
 
 
+def _spacing(data: xr.Dataset) -> float:
+    """The shortest lag, or NaN. Lazy distances are not read: the recorded spacing stands in."""
+    distance = data["distance"]
+    if distance.chunks is None:
+        return float(distance.where(distance > 0).min()) if (distance > 0).any() else np.nan
+    recorded = data.attrs.get("spacing_units") == distance.attrs.get("units")
+    return float(data.attrs.get("spacing", np.nan)) if recorded else np.nan
+
+
 def _fit(
     data: object,
     fitter: _Fitter,
@@ -192,13 +202,16 @@ def _fit(
     pairs = data["pairs"] if "pairs" in data else xr.ones_like(distance)
     weight = _weights(weights, distance, pairs)
     if reach is not None:
-        if distance.chunks is None and (distance > 0).any():
-            check_reach(reach, float(distance.where(distance > 0).min()), units or "")
+        check_reach(reach, _spacing(data), units or "")
         weight = weight.where(distance <= reach * (1 + ROUNDING), 0)
     semivariance = data.get("semivariance", distance * np.nan)
     ranges, sill, nugget, rmse = xr.apply_ufunc(
         fitter,
-        *(distance, data[fitter.to], weight, pairs, semivariance),
+        distance,
+        data[fitter.to],
+        weight,
+        pairs,
+        semivariance,
         input_core_dims=[["lag"]] * 5,
         output_core_dims=[[]] * 4,
         dask="parallelized",

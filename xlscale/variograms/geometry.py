@@ -192,6 +192,11 @@ class Geometry:
         return [lines for lines in (self.rows, self.columns) if lines.spacing > 0]
 
     @property
+    def spacing(self) -> float:
+        """The typical distance between neighbours, along the axis where it is least."""
+        return min(lines.spacing for lines in self.axes)
+
+    @property
     def uniform(self) -> bool:
         """Whether each axis has one spacing, to a few percent."""
         return self.mesh.kind != "cloud" and self.rows.uniform and self.columns.uniform

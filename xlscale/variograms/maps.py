@@ -9,7 +9,7 @@ import xarray as xr
 
 from xlscale import grids
 from xlscale.arrays import Ints
-from xlscale.errors import XlscaleError
+from xlscale.errors import XlscaleError, known_keywords
 from xlscale.results import KIND, attributes
 from xlscale.units import per_km
 from xlscale.variograms.geometry import Geometry, Lines
@@ -26,6 +26,7 @@ from xlscale.variograms.rules import ROUNDING
 from xlscale.variograms.sources import (
     Dims,
     Snapshots,
+    Source,
     described,
     over_variables,
     variance_attributes,
@@ -57,6 +58,7 @@ def variogram_map(
 def variogram_map(
     data: xr.DataTree, over: Dims = None, **options: Unpack[_Options]
 ) -> xr.DataTree: ...
+@known_keywords
 def variogram_map(
     data: xr.DataArray | xr.Dataset | xr.DataTree,
     over: Dims = None,
@@ -152,7 +154,7 @@ def _plan(geometry: Geometry, lag_y: Ints, lag_x: Ints, request: Request) -> Pla
         )
     shifts, lags = listed_shifts(dj, di, mesh.shape, mesh.periodic), np.arange(dj.size)
     counter = ShiftLags(shifts, np.zeros(dj.size), (0 * lags, lags), (1, dj.size), request.robust)
-    return Plan(["isotropic"], [Part(counter, ["isotropic"], dj.size)])
+    return Plan(["isotropic"], [Part(counter, ["isotropic"], dj.size)], geometry.spacing)
 
 
 def _map(
@@ -164,13 +166,12 @@ def _map(
             f"A variogram map needs a grid of at least 2 × 2 points, but this is a {mesh.kind} of "
             f"{mesh.shape[0]} × {mesh.shape[1]}. Use .lscale.variogram(direction=[0, 45, 90, 135])."
         )
-    check_reach(request.max_distance, min(axis.spacing for axis in geometry.axes), request.units)
+    check_reach(request.max_distance, geometry.spacing, request.units)
     kept, coords = snapshots.kept(field, mesh.dims, _NAMES)
     lag_y, lag_x = _lags(geometry.columns, request), _lags(geometry.rows, request)
     plan = _plan(geometry, lag_y, lag_x, request)
-    half = snapshots.statistics(
-        field, mesh.mask, plan, geometry.trend_basis, mesh.dims, request.robust
-    )["semivariance"][..., 0, :]
+    source = Source(field, mesh.mask, mesh.dims, geometry.trend_basis)
+    half = snapshots.statistics(source, plan, request.robust)["semivariance"][..., 0, :]
     whole = np.concatenate([half[..., :0:-1], half], axis=-1)
 
     step_y = mesh.forward[0] * geometry.lattice.step_y

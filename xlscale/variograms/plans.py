@@ -40,10 +40,11 @@ class Part:
 
 @dataclass(frozen=True)
 class Plan:
-    """The counters for all the directions asked for, as one."""
+    """The counters for all the directions asked for, as one, and the points' spacing."""
 
     directions: Sequence[Direction]
     parts: Sequence[Part]
+    spacing: float
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -70,9 +71,9 @@ class Plan:
 
 def plan_vertical(lines: Lines, request: Request) -> Plan:
     """The plan for the direction "z"."""
-    _checked_spacing([lines.spacing], request)
+    spacing = _checked_spacing([lines.spacing], request)
     along = _shifts_along if _by_shift(lines.uniform, request) else _bins_along
-    return Plan(["z"], [along(lines, "z", request)])
+    return Plan(["z"], [along(lines, "z", request)], spacing)
 
 
 def plan_horizontal(geometry: Geometry, directions: Sequence[Direction], request: Request) -> Plan:
@@ -84,7 +85,7 @@ def plan_horizontal(geometry: Geometry, directions: Sequence[Direction], request
     axes = {direction: _axis_of(direction, geometry, request) for direction in directions}
     across = [direction for direction, lines in axes.items() if lines is None]
     used = geometry.axes if across else [lines for lines in axes.values() if lines is not None]
-    _checked_spacing([lines.spacing for lines in used], request)
+    spacing = _checked_spacing([lines.spacing for lines in used], request)
     by_shift = _by_shift(geometry.uniform, request)
     along = _shifts_along if by_shift else _bins_along
     parts = [along(lines, direction, request) for direction, lines in axes.items() if lines]
@@ -95,7 +96,7 @@ def plan_horizontal(geometry: Geometry, directions: Sequence[Direction], request
         across = [direction for direction in across if direction not in rays]
         parts += [_along_rays(geometry, rays, request)] if rays else []
     parts += [_across(geometry, across, by_shift, request)] if across else []
-    return Plan(directions, parts)
+    return Plan(directions, parts, spacing)
 
 
 def _by_shift(uniform: bool, request: Request) -> bool:
@@ -257,7 +258,7 @@ def _across(
 ) -> Part:
     """The part for the directions of a grid that need pairs from different lines."""
     mesh, axes, space = geometry.mesh, geometry.axes, geometry.space
-    width = min(lines.spacing for lines in axes)
+    width = geometry.spacing
     limit = _limit(request, width)
     farthest = min(sum(_farthest(lines) for lines in axes), np.pi * space.radius * 1.001 or np.inf)
     if request.max_distance is not None and not isinstance(request.bins, np.ndarray):
@@ -297,7 +298,7 @@ def _plan_cloud(geometry: Geometry, directions: Sequence[Direction], request: Re
     edges = _edges(request, reach if request.chooses_bins else limit, reach, width, first=1)
     rule = make_rule(geometry.space, edges, _sectors(directions, request, np.inf), nearest=0.0)
     part = Part(_pair_by_pair(geometry, rule, request), directions, rule.size, edges)
-    return Plan(directions, [part])
+    return Plan(directions, [part], spacing)
 
 
 def _pair_by_pair(geometry: Geometry, rule: Rule, request: Request) -> Counter:

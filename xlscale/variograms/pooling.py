@@ -140,14 +140,14 @@ def _graph(pooling: Pooling, values: Any, mask: Any, anomaly: tuple[int, ...]) -
     index = tuple(range(values.ndim))
     added = dict(zip(range(values.ndim, values.ndim + 3), (4, *pooling.plan.shape), strict=True))
     pooled = index[pooling.kept : outer]
+    # One node of the graph holds the geometry, however many tasks use it.
+    arguments = [delayed(pooling, traverse=False), None]
+    for array in (values, mask, mean):
+        arguments += [array, None if array is None else index]
     sums = da.blockwise(
         _block_sums,
         (*index[:outer], *added),
-        # One node of the graph holds the geometry, however many tasks use it.
-        *(delayed(pooling, traverse=False), None),
-        *(values, index),
-        *(mask, None if mask is None else index),
-        *(mean, None if mean is None else index),
+        *arguments,
         new_axes=added,
         adjust_chunks=dict.fromkeys(pooled, 1),
         concatenate=True,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,15 @@ from xlscale.variograms.pooling import pooled_sums, statistics
 from xlscale.variograms.trends import Trend
 
 Dims: TypeAlias = Hashable | Sequence[Hashable] | None
+
+
+class Source(NamedTuple):
+    """A field, the dimensions that its pairs span, and the coordinates of a fitted plane."""
+
+    field: xr.DataArray
+    mask: xr.Variable | None
+    spatial: Sequence[Hashable]
+    basis: Callable[[], Array]
 
 
 @dataclass(frozen=True)
@@ -75,16 +84,9 @@ class Snapshots:
                 )
         return kept, coords
 
-    def statistics(
-        self,
-        field: xr.DataArray,
-        mask: xr.Variable | None,
-        plan: Plan,
-        basis: Callable[[], Array],
-        spatial: Sequence[Hashable],
-        robust: bool,
-    ) -> dict[str, Any]:
-        """The statistics (kept..., direction, lag). A plane is fitted in the terms of `basis`."""
+    def statistics(self, source: Source, plan: Plan, robust: bool) -> dict[str, Any]:
+        """The statistics, each on (kept..., direction, lag)."""
+        field, mask, spatial, basis = source
         trend = Trend(basis() if self.detrend == "plane" else None) if self.detrend else None
         field, compute = streamed(field, spatial)
         sums = pooled_sums(
