@@ -99,7 +99,7 @@ def test_a_lazy_fit_can_be_pickled_and_run_on_a_cluster():
         return vg.lscale.fit("matern")
 
     lazy = pickle.loads(pickle.dumps(fitted(ds.chunk(time=2))))
-    options = {"n_workers": 1, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster):
         xr.testing.assert_allclose(lazy.compute(), fitted(ds), atol=1e-6)
 
