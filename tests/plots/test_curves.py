@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -66,3 +67,18 @@ def test_a_spectrum_is_drawn_on_logarithmic_axes_without_the_mean():
     (ax,) = spectrum.lscale.plot().axes
     assert (ax.get_xscale(), ax.get_yscale(), len(ax.get_legend().texts)) == ("log", "log", 3)
     np.testing.assert_allclose(ax.lines[2].get_ydata(), spectrum.isel(member=2)[1:])
+
+
+@pytest.mark.parametrize(
+    ("backend", "still_open"), [("module://matplotlib_inline.backend_inline", False), ("agg", True)]
+)
+def test_a_figure_that_a_notebook_has_shown_is_not_left_to_show_again(
+    members, monkeypatch, backend, still_open
+):
+    formatter = pytest.importorskip("IPython.core.formatters").DisplayFormatter()
+    formatter.formatters["image/png"].for_type(plt.Figure, lambda _: b"picture")
+    figure = members.isel(level=0, lat=6).lscale.gaussian().lscale.plot()
+    monkeypatch.setattr(plt, "get_backend", lambda: backend)
+    number = figure.number
+    assert "image/png" in formatter.format(figure)[0]
+    assert plt.fignum_exists(number) == still_open

@@ -135,11 +135,10 @@ def _new_axes(
             "fewer variables, as in result[name].lscale.plot(), or select with result.sel(...)."
         )
     # Importing pyplot chooses a backend, which a caller with axes of their own may not want.
-    import matplotlib.pyplot as plt
+    from xlscale.plots.figures import new_figure
 
     rows = places[-1] // columns + 1
-    inches = (columns * size[0] + 0.6, rows * size[1] + 0.2)
-    figure = plt.figure(figsize=inches, layout="compressed")
+    figure = new_figure((columns * size[0] + 0.6, rows * size[1] + 0.2))
     return figure, [figure.add_subplot(rows, columns, int(place) + 1) for place in places]
 
 
