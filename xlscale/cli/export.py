@@ -14,7 +14,6 @@ from xlscale.cli.outputs import check_picture, check_targets, write_netcdf
 from xlscale.cli.pictures import draw
 from xlscale.cli.running import compute, executor
 from xlscale.errors import XlscaleError
-from xlscale.exports._roms import CONTROLS
 from xlscale.splitting import Result
 
 Estimates = dict[str, Result]
@@ -66,7 +65,7 @@ def export(
     with executor(workers, scheduler):
         inputs, lengths, spreads = _saved(request, values) or _estimated(request, values, std)
         if system == "roms" and variable is None and not request.variables:
-            lengths = {name: lengths[name] for name in lengths if name in CONTROLS} or lengths
+            lengths = {n: lengths[n] for n in lengths if n in exports.ROMS_VARIABLES} or lengths
         spreads = {name: spreads[name] for name in lengths if name in spreads}
         lengths, spreads = compute((lengths, spreads), scheduler is not None)
     grid = inputs.data if inputs.grid is None else inputs.grid
@@ -116,6 +115,3 @@ def _report(path: Path, exported: xr.Dataset) -> None:
         click.echo(f"\nSingle values for s4dvar.in, in metres:\n{exported.attrs['s4dvar_in']}")
     if "comment" in exported.attrs:
         click.echo(exported.attrs["comment"])
-    flat = [n for n in ("u", "v", "temp", "salt") if n in exported and exported[n].ndim == 3]
-    if flat and "type" in exported.attrs:
-        click.echo(f"Warning: {', '.join(flat)} came without levels, but ROMS needs them all.")

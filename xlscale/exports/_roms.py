@@ -37,6 +37,7 @@ CONTROLS = {
     "shflux": Control("rho", "F{}(isTsur)", "surface net heat flux", "watt meter-2"),
     "ssflux": Control("rho", "F{}(isTsur)", "surface net salt flux", "meter second-1"),
 }
+ROMS_VARIABLES = tuple(CONTROLS)
 
 # Dimensions that are one point longer or shorter than those of each kind of point.
 _OTHER_POINTS = {
@@ -48,6 +49,7 @@ _GRID_VARIABLES = (
     *("spherical", "Vtransform", "Vstretching", "theta_s", "theta_b", "Tcline", "hc"),
     *("Cs_r", "Cs_w", "h"),
 )
+_WITH_LEVELS = ("u", "v", "temp", "salt")
 _TIME_NAMES = ("ocean_time", "time")
 
 
@@ -158,10 +160,14 @@ def roms_std(params: Results, *, grid: GridLike = None, variable: str | None = N
             }
         )
     exported.encoding["unlimited_dims"] = {"ocean_time"}
+    flat = [
+        name for name in _WITH_LEVELS if name in exported and "s_rho" not in exported[name].dims
+    ]
+    lacking = f"\nWarning: {', '.join(flat)} came without levels, but ROMS needs them all."
     return exported.assign_attrs(
         type="ROMS 4D-Var initial conditions error covariance standard deviation",
         Conventions="CF-1.8",
-        summary=summary(exported) + left_out,
+        summary=summary(exported) + left_out + lacking * bool(flat),
     )
 
 
