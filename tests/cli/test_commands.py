@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import click
 import dask
 import numpy as np
 import pytest
@@ -254,7 +255,7 @@ def test_progress_is_shown_on_a_terminal_only(members, monkeypatch, stream, show
 
 
 def test_workers_limits_the_threads():
-    with running.executor(1, None):
+    with click.Context(main), running.executor(1, None):
         assert dask.config.get("num_workers") == 1
 
 
@@ -281,7 +282,7 @@ def test_a_cluster_does_the_work(run, ensemble, monkeypatch, capsys):
         both = f"map ens.nc --workers 2 --scheduler {cluster.scheduler_address}"
         assert "one of the two" in run.refusal(both)
         monkeypatch.setattr(sys, "stderr", Terminal())
-        with running.executor(None, cluster.scheduler_address):
+        with click.Context(main), running.executor(None, cluster.scheduler_address):
             (total,) = running.compute((ensemble.chunk().t.count(),), on_cluster=True)
     assert "100% Completed" in capsys.readouterr().out
     assert total == ensemble.t.size

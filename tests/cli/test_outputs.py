@@ -28,7 +28,7 @@ def test_the_output_is_compressed_cf_and_records_the_command(run, members):
         assert file["t_x"].filters()["zlib"]
         assert file["t_x"].units == "km"
         assert file["t_x"].long_name != file["t_y"].long_name
-        assert file["lat"].ncattrs() == ["units"]
+        assert file["lat"].__dict__ == {"standard_name": "latitude", "units": "degrees_north"}
 
 
 def test_the_output_keeps_the_projection_of_its_input(run, members):
@@ -119,3 +119,27 @@ def test_a_replaced_output_keeps_its_link_and_permissions(run, ensemble):
     assert "t_x" in run.written("map ens.nc")
     assert Path("out.nc").is_symlink()
     assert Path("real.nc").stat().st_mode & 0o777 == 0o640
+
+
+def groups(path):
+    with xr.open_datatree(path) as tree:
+        return tree.load()
+
+
+@pytest.mark.parametrize("options", ["", "--method tensor --over time", "--method moments"])
+def test_results_that_wait_on_disk_give_the_same_file_and_summary(
+    run, ensemble, monkeypatch, options
+):
+    monkeypatch.setattr("xlscale.cli.inputs._LEVELS_BYTES", 1)
+    held = run(f"map ens.nc {options} -o out.nc")
+    expected = groups("out.nc")
+    monkeypatch.setattr("xlscale.cli.spilling._HELD_BYTES", 0)
+    monkeypatch.setattr("xlscale.cli.spilling._SLAB_BYTES", 1)
+    assert run(f"map ens.nc {options} -o out.nc") == held
+    xr.testing.assert_equal(groups("out.nc"), expected)
+    assert names() == {"ens.nc", "out.nc"}
+
+
+def test_every_written_variable_has_a_name_for_cf(run, ensemble):
+    written = run.written("variogram ens.nc --over member,time")
+    assert all({"long_name", "standard_name"} & set(v.attrs) for v in written.variables.values())

@@ -15,6 +15,7 @@ from xlscale.cli.layout import flatten, with_projections
 from xlscale.cli.outputs import check_picture, check_targets, write_netcdf
 from xlscale.cli.pictures import draw
 from xlscale.cli.running import compute, executor
+from xlscale.cli.spilling import spill, too_large
 from xlscale.errors import XlscaleError
 from xlscale.grids import GridLike
 from xlscale.results import KIND, collect
@@ -83,8 +84,12 @@ def map_command(
     with executor(workers, scheduler):
         data, grid = _samples_or_sums(request, values)
         lazy = methods.estimate(method, data, grid, values)
-        counted = methods.count_freedom(data, lazy) if isinstance(data, xr.Dataset) else None
-        results, freedom = compute((lazy, counted), scheduler is not None)
+        if too_large(lazy):
+            # Counting the members that are missing would read all the input a second time.
+            results, freedom = spill(lazy, output), None
+        else:
+            counted = methods.count_freedom(data, lazy) if isinstance(data, xr.Dataset) else None
+            results, freedom = compute((lazy, counted), scheduler is not None)
     if output is not None:
         write_netcdf({output: _layout(results, method, data)}, command_line())
     if method == "moments":

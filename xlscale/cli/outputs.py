@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from importlib import import_module
@@ -16,6 +16,7 @@ import xarray as xr
 import xlscale
 from xlscale.errors import XlscaleError
 
+_PLANE_POINTS = 4096
 _KEPT_ENCODING = ("units", "calendar")
 # Attributes that name other variables, which a result may have left behind.
 _REFERENCES = ("bounds", "climatology", "formula_terms", "grid_mapping")
@@ -78,14 +79,14 @@ def write_netcdf(contents: Mapping[Path, xr.Dataset | xr.DataTree], command: str
     # A name that the file system could not decode must not stop the file from being written.
     command = command.encode(errors="backslashreplace").decode()
     record = {
-        "Conventions": "CF-1.11",
+        "Conventions": "CF-1.10",
         "source": f"xlscale {xlscale.__version__}",
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command}",
     }
     with ExitStack() as stack:
         for target, data in contents.items():
             tidy = data.map_over_datasets(_tidy) if isinstance(data, xr.DataTree) else _tidy(data)
-            tidy.attrs.update(record)
+            tidy.attrs = {"title": "Correlation statistics"} | tidy.attrs | record
             tidy.to_netcdf(stack.enter_context(staged(target)), engine="netcdf4")
     for target in contents:
         click.echo(f"Wrote {target}")
@@ -100,7 +101,18 @@ def _tidy(dataset: xr.Dataset) -> xr.Dataset:
             if any(word not in dataset.variables for word in words if not word.endswith(":")):
                 del variable.attrs[key]
         variable.attrs.pop("coordinates", None)
+        variable.attrs = _required(name, variable) | variable.attrs
     return dataset
+
+
+def _required(name: Hashable, variable: xr.Variable) -> dict[str, str]:
+    """The attributes that CF asks for, and that models often leave off their coordinates."""
+    if variable.attrs.get("standard_name") == "realization":
+        return {"units": "1"}
+    units = str(variable.attrs.get("units")).replace("degrees_", "degree_")
+    if position := {"degree_north": "latitude", "degree_east": "longitude"}.get(units):
+        return {"standard_name": position}
+    return {} if "standard_name" in variable.attrs else {"long_name": str(name)}
 
 
 def _encoding(variable: xr.Variable, is_coordinate: bool) -> dict[str, Any]:
@@ -114,4 +126,7 @@ def _encoding(variable: xr.Variable, is_coordinate: bool) -> dict[str, Any]:
         encoding["_FillValue"] = variable.encoding["_FillValue"]
     if variable.ndim and variable.dtype.kind in "biuf":
         encoding |= {"zlib": True, "complevel": 1, "shuffle": True}
+        if variable.ndim > 2 and variable.shape[-2] * variable.shape[-1] >= _PLANE_POINTS:
+            # Maps are written, and viewed, one at a time.
+            encoding["chunksizes"] = (1,) * (variable.ndim - 2) + variable.shape[-2:]
     return encoding

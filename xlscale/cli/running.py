@@ -2,8 +2,10 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
+
+import click
 
 from xlscale.errors import XlscaleError, require
 
@@ -14,28 +16,35 @@ _CONNECT_SECONDS = 10
 
 @contextmanager
 def executor(workers: int | None, scheduler: str | None) -> Iterator[None]:
-    """Send the work done inside to `workers` threads, or to the cluster at `scheduler`."""
+    """Send the work done inside to `workers` threads, or to the cluster at `scheduler`.
+
+    What follows it runs in the command's own thread, so that results on disk are read one slab at
+    a time, and nothing goes on writing after an interrupt.
+    """
     import dask
 
-    if scheduler is None:
-        with dask.config.set({"num_workers": workers} if workers else {}):
-            yield
-        return
-    if workers:
+    if workers and scheduler:
         raise XlscaleError(
             "--workers counts this machine's threads, but --scheduler sends the work to a cluster "
             "with workers of its own. Give one of the two."
         )
+    context = click.get_current_context()
+    if workers:
+        context.with_resource(dask.config.set(num_workers=workers))
+    with nullcontext() if scheduler is None else _client(scheduler):
+        yield
+    context.with_resource(dask.config.set(scheduler="synchronous"))
+
+
+def _client(scheduler: str) -> AbstractContextManager[object]:
     distributed = require("distributed", "distributed")
     try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS)
+        return distributed.Client(scheduler, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise XlscaleError(
             f"No Dask scheduler answers at {scheduler}: {error}. Give the address that "
             "'dask scheduler' prints, or leave --scheduler out to compute here."
         ) from error
-    with client:
-        yield
 
 
 def compute(results: Nested, on_cluster: bool) -> Nested:

@@ -1,5 +1,6 @@
 """The few lines that tell a user whether the results can be trusted."""
 
+import math
 import textwrap
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import xarray as xr
 from xlscale.arrays import Array, is_unresolved
 from xlscale.cli.inputs import first_mesh
 from xlscale.cli.layout import COMPONENT, flatten
+from xlscale.cli.spilling import slabs
 from xlscale.grids import GridLike, shift
 from xlscale.plots.labels import brief
 from xlscale.results import KIND
@@ -21,6 +23,8 @@ _LEAST_CELLS = 1.0
 _MOST_UNRESOLVED = 0.1
 # With fewer degrees of freedom, an unfiltered one-sided length is off by a quarter or more.
 _LEAST_FREEDOM = {"raw": 19, "filtered": 5}
+# A sample of this size gives a median to the three digits that are shown.
+_MOST_VALUES = 4_000_000
 _MOST_FITS = 40
 _FIT_COLUMNS = ("range", "length_scale", "sill", "nugget", "rmse")
 
@@ -55,13 +59,20 @@ class _Row(NamedTuple):
 
     @classmethod
     def of(cls, key: str, array: xr.DataArray, grid: GridLike) -> "_Row":
-        values = array.values.ravel()
-        lost = int(is_unresolved(values).sum())
+        lost, found, ends = 0, 0, (np.nan, np.nan)
+        lengths, cells = [], []
+        for slab in slabs(array):
+            part = array.isel(slab).compute()
+            values = part.values.ravel()
+            lost += int(is_unresolved(values).sum())
+            found += int(np.isfinite(values).sum())
+            ends = np.fmin.reduce(values, initial=ends[0]), np.fmax.reduce(values, initial=ends[1])
+            lengths.append(_sample(values, array.size))
+            cells.append(_sample(_in_cells(part, grid), array.size))
         label = key.replace("_length_scale", "") if COMPONENT in array.attrs else key
         units = array.attrs.get("units", "")
-        share = lost / max(1, lost + int(np.isfinite(values).sum()))
-        ends = np.fmin.reduce(values), np.fmax.reduce(values)
-        return cls(label, units, _median(values), ends, _median(_in_cells(array, grid)), share)
+        share = lost / max(1, lost + found)
+        return cls(label, units, _median(lengths), ends, _median(cells), share)
 
     def text(self) -> list[str]:
         ends = "-" if np.isnan(self.median) else " to ".join(map(_figure, self.ends))
@@ -86,13 +97,23 @@ def of_maps(results: Mapping[str, Result], grid: GridLike, freedom: int | None =
     return "\n".join([table(header, [row.text() for row in rows], left=2), *map(warning, doubts)])
 
 
-def _median(values: Array) -> float:
+def _sample(values: Array, total: int) -> Array:
+    """The finite values of a slab, or a random share of them if the map's `total` is vast."""
     finite = values[np.isfinite(values)]
+    if total <= _MOST_VALUES:
+        return finite
+    return np.random.default_rng(0).choice(finite, math.ceil(finite.size * _MOST_VALUES / total))
+
+
+def _median(samples: Sequence[Array]) -> float:
+    finite = np.concatenate(samples)
     return float(np.median(finite, overwrite_input=True)) if finite.size else np.nan
 
 
 def _in_cells(length: xr.DataArray, grid: GridLike) -> Array:
-    """A horizontal length over the local spacing in its direction. Empty for other maps."""
+    """A length over the local spacing in its direction. Empty for other maps."""
+    if length.attrs.get("units") == "levels":
+        return length.values
     km = km_per(length.attrs.get("units"))
     direction = length.attrs.get("direction")
     if (
@@ -123,9 +144,10 @@ def _about_the_maps(rows: Sequence[_Row]) -> Iterator[str]:
         )
     if lost:
         yield (
-            f"over {_MOST_UNRESOLVED:.0%} of {', '.join(lost)} is unresolved. There the "
-            "correlation of neighbours is either 0 or less (a coarse grid, few members) or "
-            "exactly 1 (values that were rounded, or that differ in one member only, as rain may)."
+            f"over {_MOST_UNRESOLVED:.0%} of {', '.join(lost)} is unresolved. Either neighbours "
+            "are equal there, as in a field that was rounded or copied from a coarser grid: then "
+            "reach beyond them, as with --lag 10. Or their correlation is 0 or less: then pool "
+            "more samples with --over, or use --smooth auto."
         )
     if empty:
         yield f"{', '.join(empty)}: no values, as the samples are missing or all equal."
