@@ -68,10 +68,26 @@ def test_a_lazy_dataset_gives_a_lazy_dataset_that_survives_netcdf(tmp_path):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "spectra.nc"), ds.lscale.spectrum())
 
 
-@pytest.mark.parametrize("data", [np.zeros(4), xr.DataTree()])
-def test_what_is_no_labelled_field_is_refused(data):
-    with pytest.raises(xlscale.XlscaleError, match="needs a DataArray or a Dataset"):
+@pytest.mark.parametrize(
+    ("data", "message"), [(np.zeros(4), "needs a DataArray"), (xr.DataTree(), "no variables")]
+)
+def test_what_is_no_labelled_field_is_refused(data, message):
+    with pytest.raises(xlscale.XlscaleError, match=message):
         xlscale.spectrum(data)
+
+
+@pytest.mark.parametrize("paths", [("coarse", "fine"), ("/", "fine")])
+def test_each_node_of_a_tree_has_its_own_spectrum(paths):
+    def waves(dim, size, number):
+        lon = xr.Variable(dim, np.arange(size) * 360 / size, {"units": "degrees_east"})
+        return xr.Dataset({"t": (dim, 2 * np.cos(number * np.radians(lon.values)))}, {dim: lon})
+
+    nodes = waves("lon", 8, 2), waves("longitude", 16, 7)
+    tree = xr.DataTree.from_dict(
+        {path: node.assign_coords(lat=0.0) for path, node in zip(paths, nodes, strict=True)}
+    )
+    spectra = tree.lscale.spectrum()
+    np.testing.assert_allclose([spectra[paths[0]].t[2], spectra[paths[1]].t[7]], 2)
 
 
 def test_a_regional_field_has_no_spectrum():

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xlscale import spectral
-from xlscale.errors import XlscaleError
+from xlscale.errors import XlscaleError, known_keywords
 from xlscale.grids import GridLike, decode, fields, locate
 from xlscale.results import attributes
 from xlscale.streaming import streamed
@@ -17,9 +17,12 @@ from xlscale.units import per_km, squared
 def spectrum(data: xr.DataArray, *, grid: GridLike = ..., units: str = ...) -> xr.DataArray: ...
 @overload
 def spectrum(data: xr.Dataset, *, grid: GridLike = ..., units: str = ...) -> xr.Dataset: ...
+@overload
+def spectrum(data: xr.DataTree, *, grid: GridLike = ..., units: str = ...) -> xr.DataTree: ...
+@known_keywords
 def spectrum(
-    data: xr.DataArray | xr.Dataset, *, grid: GridLike = None, units: str = "km"
-) -> xr.DataArray | xr.Dataset:
+    data: xr.DataArray | xr.Dataset | xr.DataTree, *, grid: GridLike = None, units: str = "km"
+) -> xr.DataArray | xr.Dataset | xr.DataTree:
     """The variance at each wavenumber, on a circle, a periodic plane or the whole sphere.
 
     The values add up to the area mean of the field's square, so wavenumber 0 holds the square
@@ -35,7 +38,7 @@ def spectrum(
 
     Parameters
     ----------
-    data : DataArray or Dataset
+    data : DataArray, Dataset or DataTree
         Fields without gaps. A member or level that is missing altogether gives NaN.
     grid : Grid or Dataset, optional
         The geometry, where the data's own coordinates do not give it.
@@ -44,7 +47,7 @@ def spectrum(
 
     Returns
     -------
-    DataArray or Dataset
+    DataArray, Dataset or DataTree
         In the field's units squared, with ``wavenumber`` in place of the horizontal dimensions.
         It is lazy if `data` is.
 
@@ -57,11 +60,29 @@ def spectrum(
     """
     if isinstance(data, xr.DataArray):
         return _spectrum(data, grid, units)
-    if not isinstance(data, xr.Dataset):
-        raise XlscaleError(
-            f"A spectrum needs a DataArray or a Dataset, but this is a {type(data).__name__}. "
-            'Pass one labelled field, as in tree["outer/temp"] or xr.DataArray(values, coords).'
-        )
+    if isinstance(data, xr.Dataset):
+        return _spectra(data, grid, units)
+    if isinstance(data, xr.DataTree):
+        return _tree_of_spectra(data, grid, units)
+    raise XlscaleError(
+        f"A spectrum needs a DataArray, a Dataset or a DataTree, but this is a "
+        f"{type(data).__name__}. Label it, as in xr.DataArray(values, coords)."
+    )
+
+
+def _tree_of_spectra(tree: xr.DataTree, grid: GridLike, units: str) -> xr.DataTree:
+    nodes = {path: node for path, node in tree.subtree_with_keys if node.data_vars}
+    if not nodes:
+        raise XlscaleError("The DataTree holds no variables. Pass one that does, or a Dataset.")
+    spectra = [_spectra(node.to_dataset(), grid, units) for node in nodes.values()]
+    if any(node.children for node in nodes.values()):
+        # A node of a tree must have the same wavenumbers as those below it.
+        others = {dim for part in spectra for dim in part.dims} - {"wavenumber"}
+        spectra = list(xr.align(*spectra, join="outer", exclude=others))
+    return xr.DataTree.from_dict(dict(zip(nodes, spectra, strict=True)))
+
+
+def _spectra(data: xr.Dataset, grid: GridLike, units: str) -> xr.Dataset:
     spectra = [_spectrum(field, own, units) for field, own in fields(data, grid).values()]
     # Variables on different grids share their wavenumbers, but maybe not their wavelengths.
     merged = xr.merge(spectra, join="outer", compat="minimal", combine_attrs="override")
