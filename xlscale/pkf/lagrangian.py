@@ -43,9 +43,13 @@ class Lagrangian:
         coasts = bool(np.isnan(flow.wind[0]).any())
         lattice.over_rows(partial(_trace, velocity, dt, wraps_y, wraps_x, coasts, departure))
         if lattice.latitudes is not None:
-            arcs = np.fmax.reduce(np.abs(flow.wind), axis=(0, 2)) * (dt / lattice.mesh.radius)
-            rows = lattice.rows_beyond(_LARGEST_TWIST / max(np.fmax.reduce(arcs), 1e-9))
-            departure[rows] = _trace_on_sphere(flow, dt, rows)
+            fastest = max(
+                np.fmax.reduce(flow.wind, axis=None), -np.fmin.reduce(flow.wind, axis=None)
+            )
+            arc = max(fastest * dt / lattice.mesh.radius, 1e-9)
+            rows = lattice.rows_beyond(_LARGEST_TWIST / arc)
+            if rows.any():
+                departure[rows] = _trace_on_sphere(flow, dt, rows, arc)
         return cls(lattice, departure)
 
     def carry(self, values: Array) -> Array:
@@ -62,25 +66,33 @@ class Lagrangian:
         return out
 
 
-def _trace_on_sphere(flow: Flow, dt: float, rows: Bools) -> Array:
-    """Departures along great circles, for rows where the coordinates bend too fast."""
-    lattice = flow.lattice
-    assert lattice.latitudes is not None
-    lon, lat = np.radians(lattice.mesh.x), lattice.latitudes[:, None]
-    (u, v), reach = flow.wind, dt / (2 * lattice.mesh.radius)
+def _cartesian_wind(flow: Flow, rows: Bools) -> Array:
+    """The wind along the axes of space, (3, ny, nx). It is zero but in the `rows`."""
+    mesh = flow.lattice.mesh
+    lon, lat = np.radians(mesh.x), np.radians(mesh.y[rows])
+    (u, v), out = flow.wind[:, rows], np.zeros((3, *mesh.shape))
     inward = v * np.sin(lat)
-    half_step = np.stack(
-        [
-            -u * np.sin(lon) - inward * np.cos(lon),
-            u * np.cos(lon) - inward * np.sin(lon),
-            v * np.cos(lat),
-        ]
-    )
-    padded, lat = lattice.padded(half_step), lat[rows]
+    out[0, rows] = -u * np.sin(lon) - inward * np.cos(lon)
+    out[1, rows] = u * np.cos(lon) - inward * np.sin(lon)
+    out[2, rows] = v * np.cos(lat)
+    return out
+
+
+def _trace_on_sphere(flow: Flow, dt: float, rows: Bools, arc: float) -> Array:
+    """Departures along great circles, for rows where the coordinates bend too fast.
+
+    No component of the wind covers more than `arc` radians in the step.
+    """
+    lattice, latitudes = flow.lattice, flow.lattice.latitudes
+    assert latitudes is not None
+    lon, lat = np.radians(lattice.mesh.x), latitudes[rows, None]
+    slack = arc + 2 * np.abs(np.diff(latitudes)).max(initial=0)
+    cartesian = _cartesian_wind(flow, (np.abs(latitudes - lat) <= slack).any(axis=0))
+    padded, reach = lattice.padded(cartesian), dt / (2 * lattice.mesh.radius)
     arrival = np.stack(
         np.broadcast_arrays(np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat))
     )
-    wind = np.ascontiguousarray(np.nan_to_num(half_step[:, rows]))
+    wind = np.ascontiguousarray(np.nan_to_num(cartesian[:, rows]))
     for _ in range(_MIDPOINT_ITERATIONS):
         _resample(padded, *lattice.index_of(*_angles(arrival - reach * wind)), wind)
     middle = arrival - reach * wind
