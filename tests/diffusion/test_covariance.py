@@ -246,11 +246,11 @@ def test_real_grids_keep_their_coasts_and_get_their_variance(real, name, variabl
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda p: p.assign(variance=-p.variance), "'variance' holds -1"),
-        (lambda p: p.assign(variance=p.variance * np.inf), "'variance' holds inf"),
+        (lambda p: p.assign(variance=-p.variance), "variance of params holds -1"),
+        (lambda p: p.assign(variance=p.variance * np.inf), "variance of params holds inf"),
         (lambda p: p.assign(minor=-p.minor), "'minor' holds -3"),
         (lambda p: p.assign(minor=-p.minor).chunk(), "'minor' holds -3"),
-        (lambda p: p.drop_vars("variance"), "needs 'variance'"),
+        (lambda p: p.drop_vars("variance"), "needs a 'variance'"),
         (lambda p: p[["variance"]], "needs 'length_scale'"),
         (lambda p: p * np.nan, "masked everywhere"),
         (lambda p: p.major, "tensor Dataset is needed"),

@@ -12,14 +12,16 @@ import xarray as xr
 from xlscale.arrays import Array, Bools, Ints, is_unresolved
 from xlscale.diffusion.heat import Heat
 from xlscale.diffusion.normalisation import noise_variance
-from xlscale.errors import XlscaleError, whole
-from xlscale.grids import GridLike, Mesh, NoGridError, locate
-from xlscale.tensors import metric_from_axes, read_axes
+from xlscale.diffusion.parameters import lay_out, parameters, tidied
+from xlscale.errors import XlscaleError, known_keywords, whole
+from xlscale.grids import GridLike, Mesh
+from xlscale.tensors import metric_from_axes
 
 if TYPE_CHECKING:
     from xlscale.diffusion.operators import Block, Covariance
 
 
+@known_keywords
 def covariance_operator(params: xr.Dataset, *, grid: GridLike = None) -> "Covariance":
     """The covariance matrix of a tensor Dataset, as an operator that is never stored.
 
@@ -64,8 +66,13 @@ def covariance_operator(params: xr.Dataset, *, grid: GridLike = None) -> "Covari
     return Covariance(SquareRoot(list(state.blocks()), state.template.size), state.template.sizes)
 
 
+@known_keywords
 def simulate(
-    params: xr.Dataset, members: int = 30, seed: int | None = 0, *, grid: GridLike = None
+    params: xr.Dataset,
+    members: int = 30,
+    seed: int | np.random.Generator | None = 0,
+    *,
+    grid: GridLike = None,
 ) -> xr.DataArray:
     """Draw an ensemble of errors that have the variance and the tensor of a Dataset.
 
@@ -78,7 +85,7 @@ def simulate(
         As for `covariance_operator`.
     members : int
         How many to draw.
-    seed : int or None
+    seed : int, Generator or None
         The same seed gives the same members. None gives new ones at each call.
     grid : Grid or Dataset, optional
         The geometry and masks, where the Dataset's own coordinates do not give them.
@@ -96,7 +103,9 @@ def simulate(
     4.0
     """
     count = whole("members", members)
-    rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
+    if not isinstance(seed, np.random.Generator | None):
+        seed = whole("seed", seed, 0)
+    rng = np.random.default_rng(seed)
     state = _State.read(params, grid)
     template = state.template
     if "member" in template.dims:
@@ -108,7 +117,7 @@ def simulate(
     for block in state.blocks():
         block.draw(values, rng)
     member = ("member", np.arange(count), {"standard_name": "realization"})
-    units = _root(params["variance"].attrs.get("units"))
+    units = _root(template.attrs.get("units"))
     return xr.DataArray(
         values.reshape(count, *template.shape),
         dict(template.coords) | {"member": member},
@@ -149,15 +158,11 @@ class _State:
     @classmethod
     def read(cls, params: xr.Dataset, grid: GridLike) -> Self:
         """Check and unpack a Dataset."""
-        axes = read_axes(params)
-        variance = _variance(params)
-        try:
-            mesh = locate(params, grid)
-        except NoGridError:  # Uniform values may leave the grid to the coordinates alone.
-            mesh = locate(xr.broadcast(params)[0], grid)
-        parts = xr.broadcast(variance, *axes, *(params[dim] for dim in mesh.dims))
-        template = parts[0]
-        planar = [mesh.arrange(part).variable.transpose(..., *mesh.dims) for part in parts[:4]]
+        params = tidied(params)
+        given = parameters(params, "params")
+        template, _, mesh = lay_out(params, given, grid)
+        parts = [data.variable.set_dims(template.sizes) for data in given.values()]
+        planar = [mesh.arrange(part).transpose(..., *mesh.dims) for part in parts]
         if mesh.mask is not None:
             planar[0] = planar[0].where(mesh.mask)
         maps = np.stack([part.values.reshape(-1, *mesh.shape) for part in planar], 1, dtype=float)
@@ -201,19 +206,3 @@ class _State:
             nearest = scipy.spatial.KDTree(points[lenders]).query(points[holes])[1]
             axes[:, holes] = axes[:, lenders[nearest]]
         return axes.reshape(3, *valid.shape)
-
-
-def _variance(params: xr.Dataset) -> xr.DataArray:
-    if "variance" not in params:
-        raise XlscaleError(
-            f"The Dataset holds {list(params.data_vars)}, but a covariance needs 'variance' too. "
-            "For a correlation, use params.assign(variance=1.0)."
-        )
-    variance = params["variance"].compute()
-    bad = variance.values[(variance.values < 0) | (variance.values == np.inf)]
-    if bad.size:
-        raise XlscaleError(
-            f"'variance' holds {bad.min():g}, but it must be finite and at least zero, or NaN "
-            "where there is none. Mask such points with params.where(params.variance >= 0)."
-        )
-    return variance

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xlscale.arrays import Array
+from xlscale.diffusion.parameters import not_negative, parameters, unwrapped
 from xlscale.errors import XlscaleError
 from xlscale.pkf.forcing import conformed, in_seconds
-from xlscale.pkf.state import Index, Plane, State, not_negative, parameters
+from xlscale.pkf.state import Index, Plane, State
 
 # Model error and nudging act all along the forecast, so they must alternate with the rest.
 STEPS_WITH_SOURCES = 16
@@ -27,6 +28,7 @@ class Companion:
         """Read the option `model_error`. Where its variance is NaN there is no error."""
         if option is None:
             return None
+        option = unwrapped(option)
         if isinstance(option, xr.Dataset) and set(option.data_vars) == {"variance"}:
             option = option["variance"]
         if isinstance(option, xr.Dataset):
@@ -42,11 +44,10 @@ class Companion:
         if option is None:
             return None, math.inf
         if isinstance(option, tuple | list) and len(option) == 2:
-            climatology, time = option
+            climatology, time = unwrapped(option[0]), option[1]
             if isinstance(climatology, xr.Dataset) and (seconds := in_seconds("nudging[1]", time)):
-                return cls._read(
-                    "climatology", parameters(climatology, "climatology"), state
-                ), seconds
+                given = parameters(climatology, "climatology")
+                return cls._read("climatology", given, state), seconds
         raise XlscaleError(
             f"nudging is a {type(option).__name__}, but must be a pair of a tensor Dataset and a "
             'time above zero: nudging=(climatology, np.timedelta64(5, "D")).'

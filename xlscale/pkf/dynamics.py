@@ -13,6 +13,7 @@ import xarray as xr
 
 from xlscale.arrays import Array, Bools
 from xlscale.diffusion.heat import Heat
+from xlscale.diffusion.parameters import not_negative
 from xlscale.errors import XlscaleError, XlscaleWarning, choose, whole
 from xlscale.pkf.eulerian import Eulerian
 from xlscale.pkf.flow import Flow, Rates
@@ -20,7 +21,7 @@ from xlscale.pkf.forcing import Forcing, in_seconds
 from xlscale.pkf.graph import fill_holes
 from xlscale.pkf.lagrangian import Lagrangian
 from xlscale.pkf.lattice import Lattice
-from xlscale.pkf.state import Index, State, not_negative
+from xlscale.pkf.state import Index, State
 
 T = TypeVar("T")
 

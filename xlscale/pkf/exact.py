@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlscale.arrays import Array
+from xlscale.diffusion.parameters import SHAPE_NAMES
 from xlscale.errors import XlscaleError
 from xlscale.grids import GridLike
 from xlscale.pkf import places
@@ -21,7 +22,7 @@ from xlscale.pkf.companions import STEPS_WITH_SOURCES, Companion
 from xlscale.pkf.dynamics import Course, Dynamics, Step
 from xlscale.pkf.forcing import Duration, Values, advanced
 from xlscale.pkf.observations import Network
-from xlscale.pkf.state import EAST_NORTH, SHAPE_NAMES, Plane, State
+from xlscale.pkf.state import EAST_NORTH, Plane, State
 from xlscale.scales.ellipses import tensor
 from xlscale.threads import bands, spread_over
 

@@ -4,6 +4,7 @@ import datetime
 import functools
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from numbers import Real
@@ -25,9 +26,11 @@ Values: TypeAlias = float | xr.DataArray
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60}
 _SECONDS |= {"h": 3600, "hr": 3600, "hour": 3600, "d": 86400, "day": 86400}
 _RATE = re.compile(
-    r"([a-z]+)(?:\^|\*\*)?(2?)(?:\s*(?:/|per )\s*([a-z]+)|[ .*]([a-z]+)(?:\^|\*\*)?-1)"
+    r"([a-z]+)(?:\^|\*\*)?(2?)"  # A length, maybe squared,
+    r"(?:\s*(?:/|per )\s*([a-z]+)"  # over a time,
+    r"|(?:[ .*·]|(?<=[m2]))([a-z]+)(?:\^|\*\*)?-1)"  # or times its reciprocal.
 )
-_KNOT = 1.852 / 3600
+_KM_PER_HOUR = dict.fromkeys(("kt", "kts", "knot", "knots"), 1.852) | {"mph": 1.609344}
 
 
 def in_seconds(option: str, duration: object) -> float:
@@ -48,16 +51,23 @@ def _seconds_in(unit: str) -> int | None:
     return _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
 
 
-def _scale(units: object, power: int) -> float:
+def _scale(name: str, units: object, power: int) -> float:
     """The factor to km**power per second. Metres and seconds, unless `units` names others."""
-    text = str(units).strip().lower()
-    if power == 1 and text in ("kt", "kts", "knot", "knots"):
-        return _KNOT
-    if (match := _RATE.fullmatch(text)) and int(match[2] or 1) == power:
-        length, time = km_per(match[1]), _seconds_in(match[3] or match[4])
-        if length and time:
-            return length**power / time
-    return 1e-3**power
+    text = unicodedata.normalize("NFKC", str(units)).replace("\N{MINUS SIGN}", "-").strip().lower()
+    if power == 1 and text in _KM_PER_HOUR:
+        return _KM_PER_HOUR[text] / 3600
+    match = _RATE.fullmatch(text)
+    # Units that are no such rate are common, as arithmetic passes on those of a coordinate.
+    if not match or int(match[2] or 1) != power:
+        return 1e-3**power
+    length, time = km_per(match[1]), _seconds_in(match[3] or match[4])
+    if not (length and time):
+        wanted = "m s-1" if power == 1 else "m2 s-1"
+        raise XlscaleError(
+            f"{name} has units={units!r}, which are not known. Convert it to {wanted}, and say "
+            f"so with .assign_attrs(units={wanted!r})."
+        )
+    return length**power / time
 
 
 def conformed(name: str, values: object, state: State, *, timed: bool = False) -> xr.DataArray:
@@ -172,7 +182,7 @@ class Forcing:
     def read(cls, name: str, values: object, state: State, seconds: float, power: int) -> "Forcing":
         """Check a forcing in metres**`power` per second, for a forecast of so many `seconds`."""
         data = conformed(name, 0.0 if values is None else values, state, timed=True)
-        scale = _scale(data.attrs.get("units"), power)
+        scale = _scale(name, data.attrs.get("units"), power)
         dim = next((dim for dim in data.dims if dim not in state.layout.dims), None)
         if dim is None:
             return cls(data.variable, scale, state, None, np.empty(0))

@@ -108,9 +108,8 @@ def forecast(
         planes.append(physics.integrate(plane, course))
         most_steps = max(most_steps, course.steps)
     dynamics.report()
-    settings = {"method": "pkf forecast", "fixed_correlation": fixed} | dynamics.settings(
-        most_steps
-    )
+    settings = {"method": "pkf forecast", "fixed_correlation": fixed}
+    settings |= dynamics.settings(most_steps)
     result = start.write(planes, settings, turn=lattice.turn, keep_shape=fixed)
     return advanced(result, dynamics.seconds)
 

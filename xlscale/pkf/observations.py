@@ -13,6 +13,7 @@ from xlscale.errors import XlscaleError, XlscaleWarning
 from xlscale.pkf import places
 from xlscale.pkf.assimilation import Sites
 from xlscale.pkf.state import Index, State
+from xlscale.units import km_per
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,12 @@ def _table(observations: xr.Dataset | pd.DataFrame, state: State) -> pd.DataFram
         sizes = {dim: observations.sizes[dim] for name in names for dim in observations[name].dims}
         columns = {name: observations.variables[name].set_dims(sizes) for name in names}
         table = pd.DataFrame({name: column.values.ravel() for name, column in columns.items()})
+        for name in {*state.layout.coords} & {*names}:
+            given, own = (
+                km_per(data[name].attrs.get("units")) for data in (observations, state.layout)
+            )
+            if given and own and given != own:
+                table[name] = _numbers(table, name) * given / own
         found = list(observations.variables)
     elif isinstance(observations, pd.DataFrame):
         in_index = [name for name in observations.index.names if name in wanted - {*observations}]

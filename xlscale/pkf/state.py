@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xlscale.arrays import Array, Bools
-from xlscale.errors import XlscaleError
-from xlscale.grids import GridLike, Mesh, decode, fields, locate
+from xlscale.diffusion.parameters import SHAPE_NAMES, lay_out, parameters, tidied
+from xlscale.grids import GridLike, Mesh, decode
 from xlscale.pkf.graph import fill_holes
 from xlscale.results import attributes
 from xlscale.tensors import (
@@ -18,7 +18,6 @@ from xlscale.tensors import (
     describe,
     inverse,
     metric_from_axes,
-    read_axes,
 )
 from xlscale.threads import bands, spread_over
 from xlscale.units import km_per
@@ -26,7 +25,6 @@ from xlscale.units import km_per
 Index = tuple[int, ...]
 
 EAST_NORTH = np.zeros((1, 1))
-SHAPE_NAMES = ("length_scale", "major", "minor", "angle")
 _POINTS_PER_BAND = 2**15
 
 
@@ -47,32 +45,6 @@ class Plane:
         return ~np.isnan(self.statistics[0])
 
 
-def parameters(params: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
-    """The variance, the lengths in km and the angle of a tensor Dataset, checked and in memory."""
-    if isinstance(params, xr.Dataset):
-        if "variance" not in params:
-            raise XlscaleError(
-                f"{name} holds {list(params.data_vars)}, but needs a 'variance' too. "
-                f"Add one with {name}.assign(variance=...), or take it from .lscale.tensor()."
-            )
-        names = [key for key in ("variance", *SHAPE_NAMES) if key in params]
-        params = params.assign({key: decode(params[key]) for key in names})[names].compute()
-    major, minor, angle = read_axes(params)
-    variance = not_negative(params["variance"], f"The variance of {name}")
-    return {"variance": variance, "major": major, "minor": minor, "angle": angle}
-
-
-def not_negative(data: xr.DataArray, title: str) -> xr.DataArray:
-    """Return data that must be finite and at least zero wherever they are not NaN."""
-    bad = (data.values < 0) | (data.values == np.inf)
-    if bad.any():
-        raise XlscaleError(
-            f"{title} holds {data.values[bad].min():g}, but must be finite and not negative, or "
-            "NaN where there is none. Mask such points with .where(values >= 0)."
-        )
-    return data
-
-
 @dataclass(frozen=True)
 class State:
     """A tensor Dataset, taken apart.
@@ -90,15 +62,12 @@ class State:
     @classmethod
     def read(cls, dataset: xr.Dataset, grid: GridLike) -> "State":
         """Check a state and find its grid."""
+        dataset = tidied(dataset)
         given = parameters(dataset, "state")
         if "field" in dataset:
             given["field"] = decode(dataset["field"]).compute()
-        # With nothing but numbers in it, a state is uniform over the Dataset's coordinates.
-        dims = [dim for data in given.values() for dim in data.dims] or list(dataset.dims)
-        sizes = {dim: dataset.sizes[dim] for dim in dims}
-        whole = dataset.assign(variance=given["variance"].variable.set_dims(sizes))
-        layout, grid = fields(whole, grid, needs=sizes).get("variance", (whole["variance"], grid))
-        state = cls(dataset, layout, grid, _separated(locate(layout, grid)), {})
+        layout, grid, mesh = lay_out(dataset, given, grid)
+        state = cls(dataset, layout, grid, _separated(mesh), {})
         state.arrays.update({name: state.spread(data.variable) for name, data in given.items()})
         return state
 
@@ -142,8 +111,7 @@ class State:
 
         def convert(rows: slice) -> None:
             out[0, rows] = variance[rows]
-            # A circle has no angle, so a missing one does not make it a hole.
-            tilt = np.where(major[rows] == minor[rows], 0.0, angle[rows] - frame[rows])
+            tilt = angle[rows] - frame[rows]
             parts = metric_from_axes(1 / major[rows], 1 / minor[rows], tilt)
             out[1, rows], out[2, rows], out[3, rows] = parts
 
