@@ -39,6 +39,11 @@ def collect(results: Mapping[Hashable, xr.DataArray | xr.Dataset]) -> xr.Dataset
     """Gather one result for each variable: a Dataset of DataArrays, or a DataTree of Datasets."""
     datasets = {name: item for name, item in results.items() if isinstance(item, xr.Dataset)}
     if not datasets:
+        for name in results.keys() & {name for item in results.values() for name in item.coords}:
+            raise XlscaleError(
+                f"The variable {name!r} has the name of a coordinate of the result. Rename it "
+                f"first, as in .rename({name}='{name}_')."
+            )
         kind = next(iter(results.values())).attrs.get(KIND)
         return xr.Dataset(results, attrs={KIND: kind} if kind else None)
     for name in datasets:

@@ -29,7 +29,7 @@ def assert_same(method, changed, original, **options):
     assert_allclose(result.transpose(*expected.dims), expected, rtol=1e-6)
 
 
-@given(methods, ensembles, st.integers(-14, 14), st.floats(-1e4, 1e4), st.sampled_from([-1, 1]))
+@given(methods, ensembles, st.integers(-100, 100), st.floats(-1e4, 1e4), st.sampled_from([-1, 1]))
 def test_scale_and_offset_change_nothing(method, members, power, offset, sign):
     assert_same(method, (members + offset) * sign * 10.0**power, members)
 

@@ -50,6 +50,10 @@ CASES = {
     "ρ of a cloud": (lambda: CLOUD.lscale.correlation(), "no axes"),
     "lag of a cloud": (lambda: CLOUD.lscale.gaussian(lag=2), "point cloud"),
     "name clash": (lambda: MEMBERS.rename(time="direction").lscale.gaussian(), "rename"),
+    "variable clash": (
+        lambda: xr.Dataset({"speed": MEMBERS, "direction": MEMBERS}).lscale.gaussian(),
+        "'direction'.*rename",
+    ),
     "derivative": (lambda: MEMBERS.lscale.daley(derivative="fft"), "derivative='spectral'"),
     "regional": (
         lambda: MEMBERS.lscale.daley(derivative="spectral"),

@@ -103,6 +103,24 @@ def test_a_dataset_leaves_out_what_has_no_samples_or_no_grid(members):
     assert list(data.lscale.tensor().children) == ["t", "once"]
 
 
+def test_a_coordinate_gives_way_to_a_variable_of_the_result(members):
+    turned = members.assign_coords(angle=members.lat * 0 + 1, lower=0)
+    xr.testing.assert_equal(turned.lscale.tensor().drop_vars("lower"), members.lscale.tensor())
+    assert list(turned.lscale.interval()) == ["lower", "length_scale", "upper"]
+
+
+def test_a_result_names_the_directions_of_the_next_call(members):
+    both = members.lscale.gaussian()
+    xr.testing.assert_identical(members.lscale.gaussian(direction=both.direction), both)
+    xr.testing.assert_identical(members.lscale.gaussian(direction=both.direction[1]), both[1])
+
+
+@pytest.mark.parametrize(("fixed", "direction"), [("lat", "zonal"), ("lon", "meridional")])
+def test_a_line_has_the_geographic_direction_that_it_runs_in(members, fixed, direction):
+    line = members.isel({fixed: 2})
+    assert_allclose(line.lscale.gaussian(direction=direction), line.lscale.gaussian()[0])
+
+
 def test_a_tree_of_nests_gives_a_tree_of_maps(members):
     nests = {"outer": members.to_dataset(), "inner": members[..., :5].to_dataset()}
     result = xr.DataTree.from_dict(nests).lscale.gaussian()

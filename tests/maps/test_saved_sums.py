@@ -87,6 +87,20 @@ def test_sums_keep_a_lag_a_cyclic_column_and_the_vertical():
     assert_same(sums.lscale.daley(direction="z"), deep.lscale.daley(direction="z"))
 
 
+def test_sums_bring_their_own_lag():
+    assert_same(MEMBERS.lscale.moments(lag=2).lscale.gaussian(), MEMBERS.lscale.gaussian(lag=2))
+
+
+def test_sums_on_a_stated_grid_need_that_grid_again():
+    mars = xlscale.Grid.spherical(lon="lon", lat="lat", radius=3390)
+    sums = MEMBERS.lscale.moments(grid=mars)
+    assert_same(sums.lscale.gaussian(grid=mars), MEMBERS.lscale.gaussian(grid=mars))
+    with pytest.raises(xlscale.XlscaleError, match="grid= that they were made with"):
+        sums.lscale.gaussian()
+    with pytest.raises(xlscale.XlscaleError, match="different grids"):
+        xlscale.merge_moments(sums, MEMBERS.lscale.moments())
+
+
 def test_sums_on_a_cloud_keep_their_neighbours(tmp_path):
     lon, lat = np.random.default_rng(0).uniform(0, 10, (2, 60))
     like = xr.DataArray(np.zeros(60), {"lon": ("p", lon), "lat": ("p", lat)}, "p")

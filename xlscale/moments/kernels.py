@@ -312,7 +312,7 @@ def correlate(
                     dof[i] = freedom[i]
                 continue
             for i in range(freedom.size):
-                rho = product[i] / np.sqrt(here[i] * there[i])
+                rho = product[i] / (np.sqrt(here[i]) * np.sqrt(there[i]))
                 rho = 1.0 if rho > 1 else -1.0 if rho < -1 else rho
                 present = (freedom[i] >= 2) & (here[i] > 0) & (there[i] > 0)
                 value[i], dof[i] = rho if present else np.nan, freedom[i]

@@ -55,7 +55,8 @@ def resolve(source: Source) -> list[Axis | Bearing]:
 def _meaning(source: Source, direction: Direction) -> str | Bearing:
     mesh = source.mesh
     if mesh.kind == "line":
-        if direction in ("x", "isotropic") or (direction == "zonal" and mesh.geographic_axes):
+        constant = {"zonal": mesh.y, "meridional": mesh.x}.get(str(direction))
+        if direction in ("x", "isotropic") or (constant is not None and np.ptp(constant) == 0):
             return "x"
         raise XlscaleError(
             f"direction={direction!r} needs a 2-D grid, but the points lie on one line, "

@@ -155,7 +155,7 @@ def _masked(field: xr.DataArray, mesh: Mesh) -> xr.DataArray:
 
 
 def _checked(source: Source, compute: Compute, needs: Needs) -> Any:
-    source.sampling.require(_LEAST_DOF[needs])
+    source.sampling.require(_LEAST_DOF[needs], source.name)
     noise = source.options.noise
     if noise.filters:
         noise.check(source.mesh, source.halves()[1] if isinstance(source, Ensemble) else 0)

@@ -98,6 +98,7 @@ def _tensor(source: Source, method: Method) -> xr.Dataset:
     names = _VARIABLES[:2] if line else _VARIABLES
     write = functools.partial(_write_line if line else _write_ellipse, source.options.scale)
     layers = formula.run(source, write, len(names))
+    layers = layers.drop_vars(names, errors="ignore")  # ROMS has an `angle` of its own.
     variables = {name: layers.variable.isel({LAYER: k}) for k, name in enumerate(names)}
     for name, variable in variables.items():
         variable.attrs = describe(name, source.options.units, source.field_units)

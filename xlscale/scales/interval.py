@@ -130,7 +130,7 @@ def _interval(source: Source, model: Model, level: float, size: float | None) ->
         spacing=source.mesh.spacing() * options.lag if fitted else np.nan,
     )
     write = functools.partial(bounds.write, directions, scale)
-    layers = formula.run(source, write, 3 * len(directions))
+    layers = formula.run(source, write, 3 * len(directions)).drop_vars(_LONG_NAMES, errors="ignore")
     variables = {
         name: label_directions(layers.isel({LAYER: slice(k, None, 3)}), source).assign_attrs(
             long_name=long_name, units=units

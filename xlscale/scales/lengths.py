@@ -213,7 +213,8 @@ def daley(
     derivative : {"grid", "spectral"}
         "grid" takes fourth-order differences. Beside coasts and edges, and for one `side`, it
         takes the parabola through the neighbour. "spectral" needs a periodic axis without gaps,
-        and reads the samples twice: first for the standard deviation that normalises them.
+        and reads the samples twice: first for the standard deviation that normalises them. A
+        point without spread then makes its row, or its column, NaN.
     {keywords}
 
     Returns

@@ -1,6 +1,7 @@
 """Saved sums joined into those that one pass over all their samples would give."""
 
 import functools
+import json
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
@@ -23,6 +24,7 @@ from xlscale.scales.saved import (
     order_name,
     quantities,
     read_sampling,
+    same_geometry,
 )
 from xlscale.scales.sources import Sampling
 
@@ -112,6 +114,8 @@ def _check_alike(first: xr.Dataset, other: xr.Dataset) -> None:
                 f"The sums differ in {name}: {first.attrs.get(name)} and {other.attrs.get(name)}. "
                 "Make all parts from the same variable and grid, with the same settings."
             )
+    if not same_geometry(*(json.loads(part.attrs["link_geometry"]) for part in (first, other))):
+        raise XlscaleError("The sums were taken on different grids. Make all with the same grid=.")
     ours, theirs = first["products"], other["products"]
     shared = ours.coords.keys() & theirs.coords.keys()
     shared |= {

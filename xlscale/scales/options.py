@@ -140,8 +140,8 @@ class Options:
         values: dict[str, Any] = _DEFAULTS | dict(keywords)
         per_km(values["units"])
         direction = values["direction"]
-        if isinstance(direction, np.ndarray):
-            direction = direction.tolist()
+        if hasattr(direction, "__array__"):
+            direction = np.asarray(direction).tolist()
         several = isinstance(direction, Iterable) and not isinstance(direction, str)
         center = values["center"]
         options = cls(

@@ -2,6 +2,7 @@
 
 import functools
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,10 @@ class Saved(Source):
         check_format(sums)
         sampling = read_sampling(sums)
         _check_options(sums, sampling, options)
+        if "lag" not in options.given:
+            options = replace(options, lag=int(sums.attrs["lag"]))
+        if options.directions is None and sums.attrs.get("direction") == "z":
+            options = replace(options, directions=("z",), one_direction=True)
         template = (
             sums["products"].isel({LINK: 0}, drop=True).rename(sums.attrs.get("source_variable"))
         )
@@ -92,6 +97,7 @@ class Saved(Source):
         super().__init__(template, (), mesh, vertical, sampling, options)
         self._sums = sums
         self._check_links()
+        self._check_geometry()
 
     def neighbours(self) -> Ints:
         """The neighbours that the sums were taken with."""
@@ -134,6 +140,39 @@ class Saved(Source):
                 'finished map instead. For direction="z", and only for that, make the sums with '
                 '.lscale.moments(..., direction="z").'
             )
+
+    def _check_geometry(self) -> None:
+        """A `Grid` that the user stated is not in the coordinates, and must be given again."""
+        recorded, found = json.loads(self._sums.attrs["link_geometry"]), link_geometry(self)
+        if not same_geometry(recorded, found):
+            raise XlscaleError(
+                f"The sums were taken on a grid with {recorded}, but this one has {found}. Pass "
+                "the grid= that they were made with."
+            )
+
+
+def same_geometry(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    """Whether two results of `link_geometry` agree, but for the rounding of coordinates."""
+    return (
+        first.get("periodic") == second.get("periodic")
+        and len(first["spacing"]) == len(second["spacing"])
+        and np.allclose(first["spacing"], second["spacing"], rtol=1e-3, atol=0)
+    )
+
+
+def link_geometry(source: Source) -> dict[str, Any]:
+    """The median length of a link along each axis, and which axes wrap."""
+    if source.vertical is not None:
+        return {"spacing": [float(np.median(np.abs(np.diff(source.vertical.levels))))]}
+    mesh = source.mesh
+    if source.scattered:
+        lengths = [np.hypot(*mesh.neighbour_displacement(source.neighbours()))]
+    else:
+        down, across = (np.broadcast_to(mesh.distance(*s), mesh.shape) for s in ((1, 0), (0, 1)))
+        lengths = [down[:-1], across[:, :-1]]
+    known = [length[np.isfinite(length)] for length in lengths]
+    medians = [float(np.median(length)) for length in known if length.size]
+    return {"spacing": medians, "periodic": [bool(wraps) for wraps in mesh.periodic]}
 
 
 def link_axes(source: Source) -> dict[str, int]:

@@ -23,6 +23,7 @@ from xlscale.scales.saved import (
     POOLED,
     UNPOOLED,
     link_axes,
+    link_geometry,
     order_name,
 )
 from xlscale.scales.sources import LAYER, Ensemble, Source
@@ -166,6 +167,8 @@ def _moments(source: Source, reach: Extent) -> xr.Dataset:
         source_units=source.field_units,
         lag=source.options.lag,
         reach=reach,
+        direction=None if source.vertical is None else "z",
+        link_geometry=json.dumps(link_geometry(source)),
         link_axes=json.dumps(link_axes(source)),
     ) | {FORMAT_ATTRIBUTE: FORMAT}
     return result.assign(

@@ -61,12 +61,13 @@ class Sampling:
             "center": self.center,
         }
 
-    def require(self, least: int) -> None:
+    def require(self, least: int, variable: Hashable | None) -> None:
         """Refuse dimensions that cannot supply `least` degrees of freedom anywhere."""
         if self.dof < least:
+            owner = "The field" if variable is None else repr(variable)
             pooled = f", at each of {self.groups} pooled entries" if self.over else ""
             raise XlscaleError(
-                f"{self.dim!r} has {self.size // self.groups} member(s){pooled}, which gives "
+                f"{owner} has {self.size // self.groups} member(s) along {self.dim!r}{pooled}: "
                 f"{self.dof} degree(s) of freedom, and {least} are needed. Use at least "
                 f"{least + self.center} members, or pool times, as in .lscale.gaussian("
                 f'{self.dim!r}, over="time"). Pass center=False for errors of known zero mean.'

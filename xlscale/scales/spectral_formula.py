@@ -69,9 +69,10 @@ class SpectralFormula(CurvatureFormula):
     def _map(self, source: Source, finish: Finish, layers: int) -> xr.DataArray:
         assert isinstance(source, Ensemble)
         field = _in_chunks(source)
-        spread = _spread(source, field) if self.kind == "daley" else None
-        if spread is not None:
-            field = _read_again(field, spread) / spread.where(spread > 0, np.inf).fillna(np.inf)
+        if self.kind == "daley":
+            field = _normalised(source, field)
+        if field.chunks is not None:  # Joined once, so that every derivative has the same chunks.
+            field = field.chunk(dict.fromkeys(source.plane_dims, -1))
         blocks = [field, *(derivative(field, source.mesh, *term) for term in self.terms)]
         tall: Any = np.concatenate([source.planes(b.variable, source.reduced) for b in blocks], -2)
         if field.chunks is not None:
@@ -136,23 +137,23 @@ def _in_chunks(source: Ensemble) -> xr.DataArray:
     return field.chunk(chunks | {source.sampling.dim: members})
 
 
-def _copy_spread(layers: Array, strip: Strip, out: Array) -> None:
-    np.sqrt(layers[0, 0, 0], out=out)
+def _write_inverse_spread(layers: Array, strip: Strip, out: Array) -> None:
+    variance = layers[0, 0, 0]
+    out[...] = 1 / np.sqrt(np.where(variance > 0, variance, np.inf))
 
 
-def _spread(source: Ensemble, field: xr.DataArray) -> xr.DataArray:
-    """The standard deviation, by which Daley's formula divides before it differentiates."""
+def _normalised(source: Ensemble, field: xr.DataArray) -> xr.DataArray:
+    """The field over its standard deviation, or zero where it has none."""
     pooled, center = len(source.sampling.over), source.sampling.center
-    reduction = Reduction(Shifts(source.shape, ()), pooled, center, _copy_spread, source.shape)
-    values = reduce_planes(source.planes(field.variable, source.reduced), None, reduction)
-    dims = (*source.kept, *source.plane_dims)
-    return xr.DataArray(values.reshape([field.sizes[dim] for dim in dims]), dims=dims)
+    shape = (*[1] * (pooled + 1), *source.shape)
+    reduction = Reduction(Shifts(source.shape, ()), pooled, center, _write_inverse_spread, shape)
+    values = source.planes(field.variable, source.reduced)
+    scale = reduce_planes(values, None, reduction)
+    if field.chunks is not None:
+        from dask.graph_manipulation import bind
 
-
-def _read_again(field: xr.DataArray, spread: xr.DataArray) -> xr.DataArray:
-    """The field under new keys, so that Dask reads it twice and does not hold all of it between."""
-    if field.chunks is None:
-        return field
-    from dask.graph_manipulation import bind
-
-    return field.copy(deep=False, data=bind(field.data, spread.data))
+        # Read again once the scale is ready. Otherwise Dask holds every chunk until then.
+        values = bind(values, scale)
+    dims = (*source.kept, *source.reduced, *source.plane_dims)
+    scaled = (values * scale).reshape([field.sizes[dim] for dim in dims])
+    return field.transpose(*dims).copy(deep=False, data=scaled)
