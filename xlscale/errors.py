@@ -36,7 +36,7 @@ def known_keywords(function: F, signature: inspect.Signature | None = None) -> F
             close = difflib.get_close_matches(name, known[1:], 1) or known[1:2]
             raise UnknownKeywordError(
                 f"{function.__name__} has no option {name!r}. It takes {', '.join(known[1:])}, "
-                f"as in .lscale.{function.__name__}({close[0]}=...)."
+                f"as in {function.__name__}(..., {close[0]}=...)."
             )
         return function(*args, **keywords)
 

@@ -1,6 +1,6 @@
 """What all labelled results share: their attributes, and how several are collected."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,6 +53,23 @@ def collect(results: Mapping[Hashable, xr.DataArray | xr.Dataset]) -> xr.Dataset
                 f"Rename it, or call the method on ds[{name!r}] with grid=ds."
             )
     return xr.DataTree(children={str(name): xr.DataTree(item) for name, item in datasets.items()})
+
+
+def nodes(tree: xr.DataTree) -> dict[str, xr.Dataset]:
+    """The nodes of a tree that hold variables, by path."""
+    found = {
+        "/" if path == "." else path: node.to_dataset()
+        for path, node in tree.subtree_with_keys
+        if node.data_vars
+    }
+    if not found:
+        raise XlscaleError("The DataTree holds no variables. Give one with data in its nodes.")
+    return found
+
+
+def over_nodes(tree: xr.DataTree, compute: Callable[[xr.Dataset], Any]) -> xr.DataTree:
+    """The tree with each node that holds data replaced by its result, a Dataset or a DataTree."""
+    return xr.DataTree.from_dict({path: compute(node) for path, node in nodes(tree).items()})
 
 
 def dimensions(option: str, value: object, data: xr.DataArray | xr.Dataset) -> tuple[Hashable, ...]:

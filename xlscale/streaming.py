@@ -1,6 +1,8 @@
-"""Large fields that were opened lazily, without Dask chunks, are read piece by piece."""
+"""Reading a large field piece by piece, so that it is never in memory whole."""
 
+import uuid
 from collections.abc import Collection, Hashable
+from typing import Any
 
 import xarray as xr
 
@@ -32,3 +34,39 @@ def streamed(field: xr.DataArray, whole: Collection[Hashable]) -> tuple[xr.DataA
         nbytes *= factor
     # Only the values are chunked: the coordinates stay as they were.
     return field.copy(deep=False, data=field.variable.chunk(chunks).data), True
+
+
+def read_again(values: Any, after: Any) -> Any:
+    """A Dask array that is computed anew, once the Dask array `after` is ready.
+
+    A second pass that shared the tasks of the first would hold every chunk in memory between the
+    two. Dask's own `bind` is meant for this, but leaves the tasks under a slice shared.
+    """
+    import dask.array
+    from dask._task_spec import convert_legacy_graph
+    from dask.core import flatten
+    from dask.graph_manipulation import checkpoint
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    name, ready = f"again-{uuid.uuid4().hex}", checkpoint(after)
+    outputs = list(flatten(values.__dask_keys__()))
+    tasks = convert_legacy_graph(dict(values.__dask_graph__().cull(set(outputs))))
+    if not all(key in tasks and not isinstance(tasks[key], DataNode) for key in outputs):
+        return values  # It is in memory already.
+    fresh = [key for key, task in tasks.items() if not isinstance(task, DataNode)]
+    renamed = {key: (f"source-{name}", index) for index, key in enumerate(fresh)}
+    renamed |= {key: (name, *key[1:]) for key in outputs}
+    layer: dict[Any, Any] = {}
+    for old, new in renamed.items():
+        # Not `renamed` itself, because Dask would go through all of it for each task.
+        inputs = {key: renamed[key] for key in tasks[old].dependencies if key in renamed}
+        task = tasks[old].substitute(inputs, key=new)
+        layer[new] = task if inputs else Task(new, _first, task, TaskRef(ready.key))
+    sources: list[Any] = [values, ready]
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=sources)
+    return dask.array.Array(graph, name, values.chunks, meta=values._meta)
+
+
+def _first(value: Any, ready: None) -> Any:
+    return value

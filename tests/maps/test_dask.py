@@ -94,6 +94,16 @@ def test_spectral_derivatives_stay_lazy(method, passes):
     assert set(reads.values()) == {passes}
 
 
+def test_a_second_pass_reads_the_files_again(tmp_path):
+    for k in range(3):
+        MEMBERS[:, k].to_netcdf(tmp_path / f"{k}.nc")
+    with xr.open_mfdataset(sorted(tmp_path.iterdir()), concat_dim="m", combine="nested") as data:
+        values = data.t.data[:, 1:]
+        assert_allclose(streaming.read_again(values, values.max()), values)
+        held = values.persist()
+        assert_allclose(streaming.read_again(held, held.max()), values)
+
+
 def lazy_zeros(members, times=1):
     return twin.globe(dask.array.zeros((times, members, 721, 1440), "f4", chunks=(1, 1, -1, -1)))
 

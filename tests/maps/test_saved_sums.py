@@ -91,12 +91,12 @@ def test_sums_bring_their_own_lag():
     assert_same(MEMBERS.lscale.moments(lag=2).lscale.gaussian(), MEMBERS.lscale.gaussian(lag=2))
 
 
-def test_sums_on_a_stated_grid_need_that_grid_again():
+def test_sums_keep_a_stated_grid_and_refuse_another():
     mars = xlscale.Grid.spherical(lon="lon", lat="lat", radius=3390)
     sums = MEMBERS.lscale.moments(grid=mars)
-    assert_same(sums.lscale.gaussian(grid=mars), MEMBERS.lscale.gaussian(grid=mars))
+    assert_same(sums.lscale.gaussian(), MEMBERS.lscale.gaussian(grid=mars))
     with pytest.raises(xlscale.XlscaleError, match="grid= that they were made with"):
-        sums.lscale.gaussian()
+        sums.lscale.gaussian(grid=xlscale.Grid.spherical(lon="lon", lat="lat"))
     with pytest.raises(xlscale.XlscaleError, match="different grids"):
         xlscale.merge_moments(sums, MEMBERS.lscale.moments())
 

@@ -69,6 +69,13 @@ def test_every_method_gives_the_values_of_memory(scheduler, expected, request, m
         np.testing.assert_allclose(result, expected[name], rtol=1e-6, atol=1e-12, err_msg=name)
 
 
+def test_members_that_are_persisted_on_the_cluster_can_be_read_twice(client, expected):
+    members = MEMBERS.chunk(member=4)
+    members = members.copy(data=client.persist(members.data))
+    result = members.lscale.daley(derivative="spectral").compute(scheduler=client)
+    np.testing.assert_allclose(result, expected["daley"], rtol=1e-6)
+
+
 def test_a_worker_starts_no_threads_of_its_own(client):
     assert client.submit(threads.thread_count).result() == 1
 

@@ -14,7 +14,7 @@ from typing import Any
 import dask.array
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from xlscale.moments import tasks, tiling
 from xlscale.moments.reduction import Reduction
@@ -35,7 +35,7 @@ def reduce_lazily(values: dask.array.Array, valid: Any, reduction: Reduction) ->
     for kept in np.ndindex(*map(len, kept_chunks)):
         key = (name, *kept, *(0 for _ in reduction.result_shape))
         shape = tuple(sizes[k] for sizes, k in zip(kept_chunks, kept, strict=True))
-        builder.graph[key] = Alias(key, builder.plane(kept, shape, mask).key)
+        builder.graph[key] = Task(key, tasks.conclude, *builder.plane(kept, mask), shape)
     sources: list[Any] = [values] if mask is None else [values, mask]
     graph = HighLevelGraph.from_collections(name, builder.graph, dependencies=sources)
     chunks = (*kept_chunks, *((size,) for size in reduction.result_shape))
@@ -93,14 +93,14 @@ class _Builder:
         tiles = [tasks.Tile(summing, *spans) for spans in self._tiling.tiles]
         self._tiles = {self._constant(tile): tile for tile in tiles}
 
-    def plane(self, kept: Index, shape: Index, mask: dask.array.Array | None) -> TaskRef:
-        """The result for one chunk of the kept axes."""
+    def plane(self, kept: Index, mask: dask.array.Array | None) -> tuple[Any, ...]:
+        """What the last task needs for one chunk of the kept axes."""
         closed = List(*(self._closed(kept, tile) for tile in self._tiles))
         valid = None
         if mask is not None:
             block = (min(k, count - 1) for k, count in zip(kept, mask.numblocks, strict=False))
             valid = TaskRef((mask.name, *block, 0, 0))
-        return self._task(tasks.conclude, self._reduction, List(*self._tiles), closed, valid, shape)
+        return self._reduction, List(*self._tiles), closed, valid
 
     def _closed(self, kept: Index, tile: TaskRef) -> TaskRef:
         batches = self._tiling.batches

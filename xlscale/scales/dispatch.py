@@ -1,5 +1,6 @@
 """From what the user passed to one source for each variable, and back to one result."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, Literal, TypeAlias
 
@@ -16,7 +17,7 @@ from xlscale.grids import (
     find_vertical,
     on_mesh,
 )
-from xlscale.results import collect, dimensions
+from xlscale.results import collect, dimensions, nodes, over_nodes
 from xlscale.scales.options import Options
 from xlscale.scales.saved import Saved, is_moments
 from xlscale.scales.sources import Ensemble, Source
@@ -64,15 +65,13 @@ def _collect(results: dict[Hashable, Any]) -> xr.Dataset | xr.DataTree:
 
 
 def _apply_to_tree(tree: xr.DataTree, options: Options, compute: Compute, needs: Needs) -> Any:
-    nodes = {path: node.to_dataset() for path, node in tree.subtree_with_keys if node.data_vars}
-    if not nodes:
-        raise XlscaleError("The DataTree holds no variables. Pass one that does, or a Dataset.")
-    results = {path: apply(node, options, compute, needs) for path, node in nodes.items()}
-    if list(results) == ["."]:
-        return results["."]
-    if all(map(is_moments, nodes.values())):
-        return _collect(dict(results.items()))
-    return xr.DataTree.from_dict(results)
+    compute_node = functools.partial(apply, options=options, compute=compute, needs=needs)
+    found = nodes(tree)
+    if not all(map(is_moments, found.values())):
+        return over_nodes(tree, compute_node)
+    # Each child is the sums of one variable, so their maps make a Dataset again.
+    results: dict[Hashable, Any] = {path: compute_node(node) for path, node in found.items()}
+    return results["/"] if list(results) == ["/"] else _collect(results)
 
 
 def _reduced(data: xr.DataArray | xr.Dataset, options: Options) -> tuple[Hashable, ...]:

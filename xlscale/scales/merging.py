@@ -13,8 +13,8 @@ import xarray as xr
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError
 from xlscale.moments.sums import close_pairs, merge_pairs
-from xlscale.results import attributes
-from xlscale.scales.sample_labels import ENTRIES, MEMBERS, is_time, label_variable, read_labels
+from xlscale.results import attributes, nodes
+from xlscale.scales.sample_labels import ENTRIES, MEMBERS, is_instant, label_variable, read_labels
 from xlscale.scales.saved import (
     LONG_NAMES,
     POOLED,
@@ -83,15 +83,13 @@ def merge_moments(*parts: Sums | Iterable[Sums]) -> Sums:
 
 
 def _merge_trees(trees: list[xr.DataTree]) -> Any:
-    nodes = [
-        {path: n.to_dataset() for path, n in t.subtree_with_keys if n.data_vars} for t in trees
-    ]
-    if any(other.keys() != nodes[0].keys() for other in nodes):
+    found = [nodes(tree) for tree in trees]
+    if any(other.keys() != found[0].keys() for other in found):
         raise XlscaleError(
-            f"The sums hold different variables: {[list(other) for other in nodes]}. Merge those "
+            f"The sums hold different variables: {[list(other) for other in found]}. Merge those "
             "that they share one by one, as in merge_moments([old['t'].dataset, new['t'].dataset])."
         )
-    return xr.DataTree.from_dict({path: merge_moments(n[path] for n in nodes) for path in nodes[0]})
+    return xr.DataTree.from_dict({path: merge_moments(n[path] for n in found) for path in found[0]})
 
 
 def _merge(parts: list[xr.Dataset]) -> Any:
@@ -125,7 +123,7 @@ def _check_alike(first: xr.Dataset, other: xr.Dataset) -> None:
         name
         for name in shared
         if not first[name].variable.broadcast_equals(other[name].variable)
-        and not (first[name].ndim == 0 and is_time(name, first[name]))
+        and not (first[name].ndim == 0 and is_instant(name, first[name].variable))
     ]
     if dict(ours.sizes) != dict(theirs.sizes) or different:
         what = different[0] if different else f"shape, {dict(ours.sizes)} and {dict(theirs.sizes)}"

@@ -5,20 +5,16 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import xarray as xr
 
+from xlscale.grids.names import is_time
 from xlscale.scales.sources import Sampling
 
 ENTRIES, MEMBERS = "entry_label", "sample_label"
 _DIMENSIONS = {ENTRIES: "entry", MEMBERS: "sample"}
 
 
-def is_time(name: Hashable, coord: xr.Variable | xr.DataArray) -> bool:
-    """Whether a coordinate is a time or a forecast step, decoded or not."""
-    return (
-        coord.dtype.kind in "mM"
-        or " since " in str(coord.attrs.get("units", coord.encoding.get("units", "")))
-        or hasattr(coord.values.flat[0], "calendar")
-        or str(name).lower() in ("time", "ocean_time", "time_counter", "valid_time", "step")
-    )
+def is_instant(name: Hashable, coord: xr.Variable) -> bool:
+    """Whether a coordinate is a time or a forecast step, also one that is not a dimension."""
+    return is_time(name, {name: coord}) or "since" in str(coord.encoding.get("units"))
 
 
 def label_variable(name: str, labels: Iterable[str]) -> dict[str, xr.Variable]:
@@ -45,7 +41,7 @@ def entry_labels(field: xr.DataArray, sampling: Sampling) -> dict[str, xr.Variab
     coords = {
         name: coord.variable
         for name, coord in field.coords.items()
-        if set(coord.dims) <= set(sizes) and (name in sizes or is_time(name, coord))
+        if set(coord.dims) <= set(sizes) and (name in sizes or is_instant(name, coord.variable))
     }
     if not set(sizes) <= {dim for coord in coords.values() for dim in coord.dims}:
         return {}

@@ -23,6 +23,7 @@ from xlscale.scales.directions import Axis, grid_axes
 from xlscale.scales.formulae import CurvatureFormula
 from xlscale.scales.sources import Ensemble, Finish, Source
 from xlscale.spectral import derivative
+from xlscale.streaming import read_again
 
 # A larger field is differentiated in chunks of this size, even when it is in memory.
 _CHUNK_BYTES = 32 * 2**20
@@ -150,10 +151,7 @@ def _normalised(source: Ensemble, field: xr.DataArray) -> xr.DataArray:
     values = source.planes(field.variable, source.reduced)
     scale = reduce_planes(values, None, reduction)
     if field.chunks is not None:
-        from dask.graph_manipulation import bind
-
-        # Read again once the scale is ready. Otherwise Dask holds every chunk until then.
-        values = bind(values, scale)
+        values = read_again(values, after=scale)
     dims = (*source.kept, *source.reduced, *source.plane_dims)
     scaled = (values * scale).reshape([field.sizes[dim] for dim in dims])
     return field.transpose(*dims).copy(deep=False, data=scaled)
