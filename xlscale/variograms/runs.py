@@ -6,7 +6,7 @@ run gains one point and loses one, so g⋆I + I⋆g takes a pass for each end an
 
 import numpy as np
 
-from xlscale.arrays import Array
+from xlscale.arrays import Array, Ints
 from xlscale.jit import kernel
 from xlscale.variograms.rules import DIFFERENCES, PAIRS, PRODUCTS
 
@@ -24,28 +24,45 @@ def has_few_runs(values: Array) -> bool:
 
 
 @kernel
-def _add_end(terms: Array, end: int, sign: float, changes: Array) -> None:
-    """Add the changes (3, shift) due to a run that starts (+1) or stops (-1) at `end`."""
-    one, at, last = np.uint64(1), np.uint64(end), changes.shape[1] - 1
-    for row in range(3):
-        for k in range(np.uint64(min(last, end))):
-            changes[row, k + one] += sign * terms[row, at - one - k]
-        for k in range(np.uint64(min(last, terms.shape[1] - end))):
-            changes[row, k + one] -= sign * terms[row, at + k]
+def _find_ends(values: Array, ends: Ints) -> int:
+    """List in `ends` where the runs of a line start and stop, in turn. Give their number."""
+    count = 0
+    for k in range(values.size):
+        if np.isnan(values[k]) == count % 2:
+            ends[count] = k
+            count += 1
+    ends[count] = values.size
+    return count + count % 2
 
 
 @kernel(reorder=True)
+def _add_term(term: Array, ends: Ints, count: int, changes: Array) -> None:
+    """Add g⋆I + I⋆g at shift 0, and its change from each shift to the next, for the `term` g."""
+    total, last = 0.0, changes.size - 1
+    for k in range(term.size):
+        total += term[k]
+    changes[0] += 2 * total
+    for index in range(count):
+        end, sign = ends[index], -1.0 if index % 2 else 1.0
+        # Unsigned, because a check for negative indices would stop the loops from vectorising.
+        one, at = np.uint64(1), np.uint64(end)
+        for k in range(np.uint64(min(last, end))):
+            changes[k + one] += sign * term[at - one - k]
+        for k in range(np.uint64(min(last, term.size - end))):
+            changes[k + one] -= sign * term[at + k]
+
+
+@kernel
 def add_changes(values: Array, means: Array, centred: Array, changes: Array) -> None:
     """Write z into `centred`, and add to `changes` (1 or line, 3, shift) for (snapshot, line, n).
 
     Their running totals along the shifts are g⋆I + I⋆g, where g is I/2, z² and w in turn.
     """
     snapshots, lines, n = values.shape
-    terms = np.empty((3, n))
+    terms, ends = np.empty((3, n)), np.empty(n + 1, np.int64)
     for t in range(snapshots):
         for line in range(lines):
             given, z, mean = values[t, line], centred[t, line], means[t, line]
-            out = changes[line % len(changes)]
             for k in range(n):
                 missing = np.isnan(given[k])
                 z[k] = 0.0 if missing else given[k] - mean
@@ -53,13 +70,6 @@ def add_changes(values: Array, means: Array, centred: Array, changes: Array) -> 
             for k in range(n):
                 terms[DIFFERENCES, k] = z[k] * z[k]
                 terms[PRODUCTS, k] = mean * (z[k] + mean * terms[PAIRS, k])
+            count = _find_ends(given, ends)
             for row in range(3):
-                total = 0.0
-                for k in range(n):
-                    total += terms[row, k]
-                out[row, 0] += 2 * total
-            inside = False
-            for k in range(n + 1):
-                if inside != (k < n and terms[PAIRS, k] > 0):
-                    inside = not inside
-                    _add_end(terms, k, 1.0 if inside else -1.0, out)
+                _add_term(terms[row], ends, count, changes[line % len(changes), row])

@@ -142,10 +142,13 @@ def _over_lines(
 ) -> list[Array]:
     """The results (..., 1 or line, k) for blocks of (snapshot, line, n), joined or added up."""
     snapshots, lines, n = values.shape
-    blocks = spread_over(
-        lambda band: function(np.ascontiguousarray(values[:, band])),
-        bands(lines, _BLOCK // (snapshots * n)),
-    )
+
+    def from_band(band: slice) -> tuple[Array, ...]:
+        # Columns are gathered as they are stored, and only then transposed, within the cache.
+        block = values[:, band] if values.flags.c_contiguous else values[:, band].copy(order="K")
+        return function(np.ascontiguousarray(block))
+
+    blocks = spread_over(from_band, bands(lines, _BLOCK // (snapshots * n)))
     return [
         np.concatenate(parts, axis=-2) if by_line else np.sum(parts, axis=0)
         for parts in zip(*blocks, strict=True)
