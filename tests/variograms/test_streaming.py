@@ -43,7 +43,8 @@ def test_nothing_is_read_until_asked_and_then_each_chunk_once():
 @pytest.mark.parametrize("anomaly", [None, "time"])
 def test_chunks_are_dropped_once_they_are_summed(anomaly):
     def peak(times):
-        vg = counted(times, (200, 200))[0].lscale.variogram("time", anomaly=anomaly, max_lag=8)
+        field = counted(times + 1, (200, 200))[0].isel(time=slice(1, None))
+        vg = field.lscale.variogram("time", anomaly=anomaly, max_lag=8)
         tracemalloc.start()
         vg.compute(scheduler="synchronous")
         peak = tracemalloc.get_traced_memory()[1]

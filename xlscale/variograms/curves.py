@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError, choose, known_keywords
 from xlscale.models import DEFAULT_SMOOTHNESS, MODELS, Model, get_model
+from xlscale.results import over_nodes
 from xlscale.units import km_per
-from xlscale.variograms.sources import described, over_nodes
+from xlscale.variograms.sources import described
 
 Target: TypeAlias = Literal["semivariance", "covariance"]
 TARGETS: tuple[Target, Target] = ("semivariance", "covariance")

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError, choose, known_keywords, positive
 from xlscale.models import MODELS, Model, ModelLike, get_model
-from xlscale.results import attributes
+from xlscale.results import attributes, over_nodes
 from xlscale.variograms.curves import TARGETS, Target, model_attributes, require_variables
 from xlscale.variograms.least_squares import Points, are_ramps, fit_curves
 from xlscale.variograms.options import check_reach
 from xlscale.variograms.rules import ROUNDING
-from xlscale.variograms.sources import described, over_nodes
+from xlscale.variograms.sources import described
 
 Result = TypeVar("Result", xr.Dataset, xr.DataTree)
 WeightsLike: TypeAlias = str | ArrayLike | xr.DataArray | Callable[[xr.DataArray], Any] | None

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xlscale.arrays import Array, Bools
+from xlscale.streaming import read_again
 from xlscale.threads import bands, spread_over, thread_count
 from xlscale.variograms.plans import Plan
 from xlscale.variograms.rules import DIFFERENCES, DISTANCES, PAIRS, PRODUCTS
@@ -115,7 +116,6 @@ def _mean(values: Any, mask: Any, axes: tuple[int, ...]) -> Any:
 def _graph(pooling: Pooling, values: Any, mask: Any, anomaly: tuple[int, ...]) -> Any:
     import dask.array as da
     from dask.delayed import delayed
-    from dask.graph_manipulation import bind
 
     outer = values.ndim - pooling.spatial
     if math.prod(values.numblocks[outer:]) > 1:
@@ -135,7 +135,7 @@ def _graph(pooling: Pooling, values: Any, mask: Any, anomaly: tuple[int, ...]) -
     mean = aligned(_mean(values, mask, anomaly))
     if any(values.numblocks[axis] > 1 for axis in anomaly):
         # Dask would hold every chunk until the mean is known. They are read again instead.
-        values = bind(values, mean)
+        values = read_again(values, after=mean)
 
     index = tuple(range(values.ndim))
     added = dict(zip(range(values.ndim, values.ndim + 3), (4, *pooling.plan.shape), strict=True))

@@ -10,7 +10,7 @@ import xarray as xr
 from xlscale import grids
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError, choose
-from xlscale.results import collect, dimensions
+from xlscale.results import collect, dimensions, over_nodes
 from xlscale.streaming import streamed
 from xlscale.units import squared
 from xlscale.variograms.options import LacksDirectionError, Request
@@ -103,18 +103,6 @@ def described(long_name: str, units: object) -> dict[str, str]:
 def variance_attributes(long_name: str, field: xr.DataArray) -> dict[str, str]:
     """The attributes of a variable that is in the field's units, squared."""
     return described(long_name, squared(field.attrs.get("units")))
-
-
-def over_nodes(tree: xr.DataTree, compute: Callable[[xr.Dataset], Any]) -> xr.DataTree:
-    """The tree with each node that holds data replaced by its result, a Dataset or a DataTree."""
-    results = {
-        "/" if path == "." else path: compute(node.to_dataset())
-        for path, node in tree.subtree_with_keys
-        if node.data_vars
-    }
-    if not results:
-        raise XlscaleError("The DataTree holds no variables. Give one with data in its nodes.")
-    return xr.DataTree.from_dict(results)
 
 
 def over_variables(
