@@ -75,7 +75,7 @@ def on_cluster(paths: list[Path], workers: int) -> float:
     """The seconds of the main job on a local cluster of one-thread processes."""
     from distributed import Client
 
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=workers, **options):
         members = open_members(paths)
         return seconds(lambda: gaussian(members), repeats=2)

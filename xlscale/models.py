@@ -195,6 +195,6 @@ def daley_model(model: ModelLike, smoothness: float | None = None) -> Model:
             f"The result is the `length` argument of the model {found.name}. "
             f"Daley's length {fact}.",
             XlscaleWarning,
-            stacklevel=3,
+            stacklevel=5,
         )
     return own

@@ -3,6 +3,8 @@
 Near a point ρ(d) ≈ exp(-dᵀ g d / 2), with d in the east/north frame.
 """
 
+import re
+from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,10 +13,13 @@ import xarray as xr
 from xlscale.arrays import Array
 from xlscale.errors import XlscaleError
 from xlscale.results import attributes
-from xlscale.units import in_km, per_km, squared
+from xlscale.units import in_km, km_per, per_km, squared
 
 Values = TypeVar("Values", Array, xr.DataArray)
 
+SHAPE_NAMES = ("length_scale", "major", "minor", "angle")
+_NAMES = ("variance", *SHAPE_NAMES, "field")
+_LABELS = ("units", "standard_name", "long_name", "axis")
 _LONG_NAMES = {
     "variance": "error variance",
     "length_scale": "Daley length scale",
@@ -70,10 +75,51 @@ def daley_length(major: Values, minor: Values) -> Values:
     return (2 / (1 / major**2 + 1 / minor**2)) ** 0.5
 
 
+def unwrapped(params: Any) -> Any:
+    """The Dataset of a leaf such as ``ds.lscale.tensor()["t"]``, and anything else as it is."""
+    return params.to_dataset() if isinstance(params, xr.DataTree) and params.is_leaf else params
+
+
+def tidied(params: xr.Dataset) -> xr.Dataset:
+    """The Dataset, or that of a tree's leaf, without attributes that came from its coordinates.
+
+    Arithmetic passes them on: ``500 + 2 * lat`` claims to be a latitude, and ``x / 10`` as an
+    angle claims to be in km. Anything but a Dataset is left for `read_axes` to refuse.
+    """
+    params = unwrapped(params)
+    if not isinstance(params, xr.Dataset):
+        return params
+    inherited = {
+        (key, str(coord.attrs[key]))
+        for coord in params.coords.variables.values()
+        for key in _LABELS
+        if coord.ndim and key in coord.attrs
+    }
+    mended = {}
+    for name in params.data_vars.keys() & _NAMES:
+        variable = params.variables[name].copy(deep=False)
+        false = [
+            key
+            for key, value in variable.attrs.items()
+            if (key, str(value)) in inherited and (key != "units" or _senseless(name, str(value)))
+        ]
+        if false:
+            variable.attrs = {k: v for k, v in variable.attrs.items() if k not in false}
+            mended[name] = variable
+    return params.assign(mended) if mended else params
+
+
+def _senseless(name: Hashable, units: str) -> bool:
+    """Whether nobody would give these units to this variable on purpose."""
+    geographic = re.fullmatch(r"degrees?[_ ]?(north|east|n|e)", units.lower()) is not None
+    return geographic or (name in ("variance", "angle") and km_per(units) is not None)
+
+
 def read_axes(params: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
     """The major and minor lengths in km, and the angle in degrees, of a tensor Dataset."""
+    params = tidied(params)
     if not isinstance(params, xr.Dataset):
-        hint = ' Take one variable from the tree, as in tree["temp"].to_dataset().'
+        hint = ' Take one variable from the tree, as in tree["temp"].'
         raise XlscaleError(
             f"A tensor Dataset is needed, as .lscale.tensor() returns, but this is a "
             f"{type(params).__name__}.{hint if isinstance(params, xr.DataTree) else ''}"

@@ -47,6 +47,12 @@ def test_lengths_and_angles_are_read_by_their_units():
     xr.testing.assert_allclose(xlscale.metric_tensor(other), xlscale.metric_tensor(ELLIPSE))
 
 
+def test_units_that_arithmetic_took_from_a_coordinate_are_not_believed():
+    x = xr.DataArray([-350.0], dims="x", attrs={"units": "km"})
+    inherited = ELLIPSE.assign_coords(x=x).assign(angle=(x / 10).assign_attrs(x.attrs))
+    assert_allclose(xlscale.metric_tensor(inherited).xy, xlscale.metric_tensor(ELLIPSE).xy)
+
+
 @pytest.mark.parametrize(
     ("params", "message"),
     [

@@ -51,7 +51,7 @@ def expected():
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
     with distributed.Client(n_workers=2, set_as_default=False, **options) as client:
         yield client
 

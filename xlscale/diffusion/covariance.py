@@ -12,10 +12,10 @@ import xarray as xr
 from xlscale.arrays import Array, Bools, Ints, is_unresolved
 from xlscale.diffusion.heat import Heat
 from xlscale.diffusion.normalisation import noise_variance
-from xlscale.diffusion.parameters import lay_out, parameters, tidied
+from xlscale.diffusion.parameters import lay_out, parameters
 from xlscale.errors import XlscaleError, known_keywords, whole
 from xlscale.grids import GridLike, Mesh
-from xlscale.tensors import metric_from_axes
+from xlscale.tensors import metric_from_axes, tidied
 
 if TYPE_CHECKING:
     from xlscale.diffusion.operators import Block, Covariance

@@ -1,60 +1,13 @@
 """A tensor Dataset, diagnosed or written by hand: its checked values, and the grid under them."""
 
-import re
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlscale.errors import XlscaleError
 from xlscale.grids import GridLike, Mesh, NoGridError, decode, fields, locate
-from xlscale.tensors import read_axes
-from xlscale.units import km_per
-
-SHAPE_NAMES = ("length_scale", "major", "minor", "angle")
-_NAMES = ("variance", *SHAPE_NAMES, "field")
-_LABELS = ("units", "standard_name", "long_name", "axis")
-
-
-def unwrapped(params: Any) -> Any:
-    """The Dataset of a leaf such as ``ds.lscale.tensor()["t"]``, and anything else as it is."""
-    return params.to_dataset() if isinstance(params, xr.DataTree) and params.is_leaf else params
-
-
-def tidied(params: xr.Dataset) -> xr.Dataset:
-    """The Dataset, or that of a tree's leaf, without attributes that came from its coordinates.
-
-    Arithmetic passes them on: ``500 + 2 * lat`` claims to be a latitude, and ``x / 10`` as an
-    angle claims to be in km. Anything but a Dataset is left for `parameters` to refuse.
-    """
-    params = unwrapped(params)
-    if not isinstance(params, xr.Dataset):
-        return params
-    inherited = {
-        (key, str(coord.attrs[key]))
-        for coord in params.coords.variables.values()
-        for key in _LABELS
-        if coord.ndim and key in coord.attrs
-    }
-    mended = {}
-    for name in params.data_vars.keys() & _NAMES:
-        variable = params.variables[name].copy(deep=False)
-        false = [
-            key
-            for key, value in variable.attrs.items()
-            if (key, str(value)) in inherited and (key != "units" or _senseless(name, str(value)))
-        ]
-        if false:
-            variable.attrs = {k: v for k, v in variable.attrs.items() if k not in false}
-            mended[name] = variable
-    return params.assign(mended) if mended else params
-
-
-def _senseless(name: Hashable, units: str) -> bool:
-    """Whether nobody would give these units to this variable on purpose."""
-    geographic = re.fullmatch(r"degrees?[_ ]?(north|east|n|e)", units.lower()) is not None
-    return geographic or (name in ("variance", "angle") and km_per(units) is not None)
+from xlscale.tensors import SHAPE_NAMES, read_axes, tidied
 
 
 def parameters(params: xr.Dataset, name: str) -> dict[str, xr.DataArray]:

@@ -1,8 +1,8 @@
 """One pass over the samples, which leaves small maps of sums for pairs of points.
 
 `stencils` says which points are paired and cuts a plane into windows. `sums` takes, merges and
-closes the sums of one window with the loops of `kernels`. `in_memory` gives the windows to threads
-and `graph` gives them to Dask.
+closes the sums of one window with the loops of `kernels` and `sum_kernels`. `passes` gives the
+windows to threads, and `graph` gives them to Dask.
 """
 
 from xlscale.moments.correlations import Correlations

@@ -1,4 +1,4 @@
-"""The compiled loops over the samples and over their sums.
+"""The compiled loops over the samples.
 
 The samples are never reshaped or copied here. A value's address in `flat` is the sum of its
 sample's offset, its row's offset and its column. Indices are cast to unsigned integers, because
@@ -11,7 +11,7 @@ import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from xlscale.arrays import Array, Bools, Ints
+from xlscale.arrays import Array, Ints
 from xlscale.jit import kernel
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
@@ -215,107 +215,6 @@ def pair_sums(flat: Floats, samples: Ints, group: Ints, here: Ints, there: Ints)
         sums[2, pair], sums[3, pair] = bb - sum_b * shift_b, ab - sum_a * shift_b
         sums[4, pair], sums[5, pair] = near + shift_a, far + shift_b
     return sums
-
-
-@kernel
-def mark_links(marked: Bools, row_partners: Ints, runs: Ints, touched: Bools) -> None:
-    """Set `touched` on the links that have a `marked` point at either end."""
-    for group in range(len(marked)):
-        for j in range(marked.shape[1]):
-            for run in range(len(runs)):
-                link, start, partner = runs[run, 0], u64(runs[run, 1]), u64(runs[run, 2])
-                other = row_partners[link, j]
-                for i in range(u64(runs[run, 3] if other >= 0 else 0)):
-                    touched[group, link, j, start + i] = (
-                        marked[group, j, start + i] | marked[group, other, partner + i]
-                    )
-
-
-@kernel
-def merge(
-    first: tuple[Ints, Array, Array],
-    second: tuple[Ints, Array, Array],
-    row_partners: Ints,
-    runs: Ints,
-    mean: Array,
-    products: Array,
-) -> None:
-    """Chan et al.'s update of the (size, mean, products) of two sets of samples."""
-    (size_1, mean_1, products_1), (size_2, mean_2, products_2) = first, second
-    for group in range(size_1.size):
-        share = size_2[group] / max(size_1[group] + size_2[group], 1)
-        weight, old, new = size_1[group] * share, mean_1[group], mean_2[group]
-        for j in range(len(old)):
-            for i in range(old.shape[1]):
-                step = new[j, i] - old[j, i]
-                both = products_1[group, 0, j, i] + products_2[group, 0, j, i]
-                mean[group, j, i] = old[j, i] + share * step
-                products[group, 0, j, i] = both + weight * step * step
-            for run in range(1, len(runs)):
-                link, start, partner = runs[run, 0], u64(runs[run, 1]), u64(runs[run, 2])
-                other = row_partners[link, j]
-                for i in range(u64(runs[run, 3] if other >= 0 else 0)):
-                    a, b = start + i, partner + i
-                    both = products_1[group, link, j, a] + products_2[group, link, j, a]
-                    steps = (new[j, a] - old[j, a]) * (new[other, b] - old[other, b])
-                    products[group, link, j, a] = both + weight * steps
-
-
-@kernel
-def pool(
-    size: Ints,
-    count: Floats,
-    mean: Array,
-    products: Array,
-    row_partners: Ints,
-    runs: Ints,
-    center: bool,
-    totals: Array,
-) -> None:
-    """Add the links between complete points to `totals`: freedom, squares and product."""
-    for group in range(size.size):
-        n = np.float32(size[group])
-        freedom, about_zero = (n - 1.0, 0.0) if center else (n + 0.0, n + 0.0)
-        present, means, squares = count[group], mean[group], products[group, 0]
-        for j in range(count.shape[1] if n > 0 else 0):
-            for run in range(len(runs)):
-                link, start, partner = runs[run, 0], u64(runs[run, 1]), u64(runs[run, 2])
-                other = row_partners[link, j]
-                for i in range(u64(runs[run, 3] if other >= 0 else 0)):
-                    a, b = start + i, partner + i
-                    use = 1.0 if (present[j, a] == n) & (present[other, b] == n) else 0.0
-                    near, far = means[j, a], means[other, b]
-                    product = products[group, link, j, a] + about_zero * near * far
-                    here = squares[j, a] + about_zero * near * near
-                    there = squares[other, b] + about_zero * far * far
-                    totals[0, link, j, a] += use * freedom
-                    totals[1, link, j, a] += use * here
-                    totals[2, link, j, a] += use * there
-                    totals[3, link, j, a] += use * product
-
-
-@kernel
-def correlate(
-    totals: Array, own: tuple[int, int, int, int], top: int, left: int, plane: Array
-) -> None:
-    """Write variances and correlations of the rectangle `own` into `plane`, at (top, left)."""
-    first_row, last_row, start, stop = own
-    for link in range(totals.shape[1]):
-        for j in range(first_row, last_row):
-            freedom, here = totals[0, link, j, start:stop], totals[1, link, j, start:stop]
-            there, product = totals[2, link, j, start:stop], totals[3, link, j, start:stop]
-            value = plane[0, link, top + j - first_row, left:]
-            dof = plane[1, link, top + j - first_row, left:]
-            if link == 0:
-                for i in range(freedom.size):
-                    value[i] = here[i] / freedom[i] if freedom[i] > 0 else np.nan
-                    dof[i] = freedom[i]
-                continue
-            for i in range(freedom.size):
-                rho = product[i] / (np.sqrt(here[i]) * np.sqrt(there[i]))
-                rho = 1.0 if rho > 1 else -1.0 if rho < -1 else rho
-                present = (freedom[i] >= 2) & (here[i] > 0) & (there[i] > 0)
-                value[i], dof[i] = rho if present else np.nan, freedom[i]
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xlscale.arrays import Array
-from xlscale.moments import kernels
+from xlscale.moments import sum_kernels
 from xlscale.moments.blocks import Block
 from xlscale.moments.reduction import Reduction, Strip
 from xlscale.moments.stencils import Window, window_height
@@ -51,7 +51,7 @@ def _reduce_in_memory(values: NDArray[Any], valid: Any, reduction: Reduction) ->
 
             def reduce_window(window: Window) -> None:
                 for block, target in zip(blocks, layers, strict=True):
-                    reduction.write(reduction.close_blocks([block], window), window, strip, target)
+                    reduction.fill(block, window, strip, target)
 
             spread(reduce_window, reduction.stencil.windows(strip.held, slice(0, width)))
             reduction.conclude(layers, strip, mask, result[index], *samples)
@@ -95,6 +95,6 @@ def _finish_in_memory(sums: Array, valid: None, reduction: Reduction) -> Array:
         plane = np.ascontiguousarray(sums[index], dtype=float)
         totals = close_pairs(plane, reduction.center) if len(plane) > 4 else plane
         layers = reduction.empty_layers(reduction.whole)
-        kernels.correlate(totals, (0, height, 0, width), 0, 0, layers[0])
+        sum_kernels.correlate(totals, (0, height, 0, width, 0, 0), layers[0])
         reduction.conclude(layers, reduction.whole, valid, result[index])
     return result

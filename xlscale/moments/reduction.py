@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xlscale.arrays import Array, Bools
-from xlscale.moments import kernels
+from xlscale.moments import sum_kernels
 from xlscale.moments.blocks import Block
 from xlscale.moments.stencils import Stencil, Window, cut, window_height
 from xlscale.moments.sums import Sums
@@ -119,12 +119,23 @@ class Reduction:
     def write(self, closed: Array, window: Window, strip: Strip, layers: Array) -> None:
         """Put a window's closed sums in their place among one part's layers."""
         rows, columns = window.rows, window.columns
-        top, bottom = rows.own.start - strip.held.start, rows.own.stop - strip.held.start
         if self.form == "correlations":
-            own = rows.local.start, rows.local.stop, columns.local.start, columns.local.stop
-            kernels.correlate(closed, own, top, columns.own.start, layers)
+            sum_kernels.correlate(closed, _placement(window, strip), layers)
         else:
-            layers[..., top:bottom, columns.own] = closed[..., rows.local, columns.local]
+            down = slice(rows.own.start - strip.held.start, rows.own.stop - strip.held.start)
+            layers[..., down, columns.own] = closed[..., rows.local, columns.local]
+
+    def fill(self, block: Block, window: Window, strip: Strip, layers: Array) -> None:
+        """Sum a window of a block that holds all the samples, and `write` it."""
+        if block.groups > 1 or self.form != "correlations":
+            self.write(self.close_blocks([block], window), window, strip, layers)
+            return
+        sums = Sums.of(block.samples(window), window)
+        if sums.gappy.size:
+            self.write(self.close([sums], window), window, strip, layers)
+            return
+        links, place = (window.rows.partners, window.columns.runs), _placement(window, strip)
+        sum_kernels.pool_and_correlate(sums.complete, *links, self.center, place, layers)
 
     def conclude(
         self, layers: Array, strip: Strip, valid: Bools | None, out: Array, *samples: Array
@@ -136,3 +147,9 @@ class Reduction:
                 blank = np.nan if self.form == "correlations" and quantity == 0 else 0.0
                 np.copyto(layers[:, quantity], blank, where=erased)
         self.finish(layers, strip, out, *samples)
+
+
+def _placement(window: Window, strip: Strip) -> sum_kernels.Placement:
+    rows, columns = window.rows, window.columns
+    own = rows.local.start, rows.local.stop, columns.local.start, columns.local.stop
+    return *own, rows.own.start - strip.held.start, columns.own.start

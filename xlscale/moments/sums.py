@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xlscale.arrays import Array, Ints
-from xlscale.moments import kernels
+from xlscale.moments import kernels, sum_kernels
 from xlscale.moments.blocks import Samples
 from xlscale.moments.stencils import Window
 
@@ -96,12 +96,19 @@ class Sums:
         pairs = kernels.pair_sums(samples.flat, samples.offsets, group.copy(), here, there)
         return cls(size, count, mean, products, gappy, pairs)
 
+    @property
+    def complete(self) -> sum_kernels.Complete:
+        """All but the gappy links, as the kernels take them."""
+        return self.size, self.count, self.mean, self.products
+
     def merge(self, other: "Sums", window: Window) -> "Sums":
         """The sums of both sets of samples."""
         size, count = self.size + other.size, self.count + other.count
         mean, products = np.empty_like(self.mean), np.empty_like(self.products)
         both = [(sums.size, sums.mean, sums.products) for sums in (self, other)]
-        kernels.merge(both[0], both[1], window.rows.partners, window.columns.runs, mean, products)
+        sum_kernels.merge(
+            both[0], both[1], window.rows.partners, window.columns.runs, mean, products
+        )
         gappy, pairs = _gappy_links(size, count, window), np.empty((6, 0))
         if gappy.size:
             pairs = merge_pairs(self.pairs(gappy, window), other.pairs(gappy, window))
@@ -122,16 +129,7 @@ class Sums:
 
     def add_to(self, totals: Array, window: Window, center: bool) -> None:
         """Pool every group into `totals`, on (quantity, link, row, column)."""
-        kernels.pool(
-            self.size,
-            self.count,
-            self.mean,
-            self.products,
-            window.rows.partners,
-            window.columns.runs,
-            center,
-            totals,
-        )
+        sum_kernels.pool(self.complete, window.rows.partners, window.columns.runs, center, totals)
         if self.gappy.size:
             links = self.gappy % totals[0].size
             for total, values in zip(totals, close_pairs(self.gappy_sums, center), strict=True):
@@ -150,5 +148,5 @@ def _gappy_links(size: Ints, count: NDArray[np.float32], window: Window) -> Ints
     if not gappy.any():
         return np.empty(0, np.int64)
     touched = np.zeros((len(count), *window.shape), bool)
-    kernels.mark_links(gappy, window.rows.partners, window.columns.runs, touched)
+    sum_kernels.mark_links(gappy, window.rows.partners, window.columns.runs, touched)
     return np.flatnonzero(touched)

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xlscale.arrays import Array, Ints
-from xlscale.errors import choose
+from xlscale.errors import choose, known_keywords
 from xlscale.grids import GridLike, Mesh
 from xlscale.pkf import places
 from xlscale.pkf.assimilation import Method, Sites, assimilate
@@ -18,6 +18,7 @@ from xlscale.pkf.state import Plane, State
 from xlscale.threads import thread_count
 
 
+@known_keywords
 def analysis(
     state: xr.Dataset,
     observations: xr.Dataset | pd.DataFrame,

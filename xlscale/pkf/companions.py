@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xlscale.arrays import Array
-from xlscale.diffusion.parameters import not_negative, parameters, unwrapped
+from xlscale.diffusion.parameters import not_negative, parameters
 from xlscale.errors import XlscaleError
 from xlscale.pkf.forcing import conformed, in_seconds
 from xlscale.pkf.state import Index, Plane, State
+from xlscale.tensors import unwrapped
 
 # Model error and nudging act all along the forecast, so they must alternate with the rest.
 STEPS_WITH_SOURCES = 16

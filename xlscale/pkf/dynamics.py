@@ -99,7 +99,7 @@ class Dynamics:
                 f"Some points where the state has values have no {' or '.join(sorted(self.gaps))}. "
                 "They took that of the nearest point that has one, or else zero.",
                 XlscaleWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
 

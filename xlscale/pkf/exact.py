@@ -13,7 +13,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlscale.arrays import Array
-from xlscale.diffusion.parameters import SHAPE_NAMES
 from xlscale.errors import XlscaleError
 from xlscale.grids import GridLike
 from xlscale.pkf import places
@@ -24,6 +23,7 @@ from xlscale.pkf.forcing import Duration, Values, advanced
 from xlscale.pkf.observations import Network
 from xlscale.pkf.state import EAST_NORTH, Plane, State
 from xlscale.scales.ellipses import tensor
+from xlscale.tensors import SHAPE_NAMES
 from xlscale.threads import bands, spread_over
 
 _MOST_POINTS = 5000

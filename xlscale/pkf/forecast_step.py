@@ -7,7 +7,7 @@ from functools import partial
 import xarray as xr
 
 from xlscale.arrays import Array
-from xlscale.errors import choose
+from xlscale.errors import choose, known_keywords
 from xlscale.grids import GridLike
 from xlscale.pkf import sources
 from xlscale.pkf.companions import STEPS_WITH_SOURCES, Companion
@@ -17,6 +17,7 @@ from xlscale.pkf.lattice import Lattice
 from xlscale.pkf.state import Plane, State
 
 
+@known_keywords
 def forecast(
     state: xr.Dataset,
     duration: Duration,

@@ -80,7 +80,7 @@ class Network:
                 f"Skipped {skipped} of {len(self.used)} observations: {outside} outside the "
                 f"domain, {on_land} on land and {missing} with NaNs.",
                 XlscaleWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return {
             "observations_used": int(self.used.sum()),

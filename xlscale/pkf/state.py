@@ -8,16 +8,18 @@ import numpy as np
 import xarray as xr
 
 from xlscale.arrays import Array, Bools
-from xlscale.diffusion.parameters import SHAPE_NAMES, lay_out, parameters, tidied
+from xlscale.diffusion.parameters import lay_out, parameters
 from xlscale.grids import GridLike, Mesh, decode
 from xlscale.pkf.graph import fill_holes
 from xlscale.results import attributes
 from xlscale.tensors import (
+    SHAPE_NAMES,
     axes_from_metric,
     daley_length,
     describe,
     inverse,
     metric_from_axes,
+    tidied,
 )
 from xlscale.threads import bands, spread_over
 from xlscale.units import km_per

@@ -8,7 +8,7 @@ import xarray as xr
 from xlscale import spectral
 from xlscale.errors import XlscaleError, known_keywords
 from xlscale.grids import GridLike, decode, fields, locate
-from xlscale.results import attributes
+from xlscale.results import attributes, nodes
 from xlscale.streaming import streamed
 from xlscale.units import per_km, squared
 
@@ -71,15 +71,13 @@ def spectrum(
 
 
 def _tree_of_spectra(tree: xr.DataTree, grid: GridLike, units: str) -> xr.DataTree:
-    nodes = {path: node for path, node in tree.subtree_with_keys if node.data_vars}
-    if not nodes:
-        raise XlscaleError("The DataTree holds no variables. Pass one that does, or a Dataset.")
-    spectra = [_spectra(node.to_dataset(), grid, units) for node in nodes.values()]
-    if any(node.children for node in nodes.values()):
+    found = nodes(tree)
+    spectra = [_spectra(node, grid, units) for node in found.values()]
+    if any(tree[path].children for path in found):
         # A node of a tree must have the same wavenumbers as those below it.
         others = {dim for part in spectra for dim in part.dims} - {"wavenumber"}
         spectra = list(xr.align(*spectra, join="outer", exclude=others))
-    return xr.DataTree.from_dict(dict(zip(nodes, spectra, strict=True)))
+    return xr.DataTree.from_dict(dict(zip(found, spectra, strict=True)))
 
 
 def _spectra(data: xr.Dataset, grid: GridLike, units: str) -> xr.Dataset:
