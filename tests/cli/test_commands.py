@@ -151,6 +151,19 @@ def test_the_summary_warns_only_of_what_is_wrong(run, ensemble):
     assert ("too few members" in coarse, "too coarse for t_y:" in coarse) == (False, True)
 
 
+def test_a_vertical_length_under_one_level_is_called_coarse(run):
+    output = run(f"map {ROMS} --dim ocean_time --var temp --direction z")
+    assert "too coarse for temp_z" in output
+
+
+def test_a_field_copied_from_a_coarser_grid_is_explained_and_cured_by_a_lag(run, members):
+    copied = members.isel(lon=np.repeat(np.arange(36), 2))
+    copied.assign_coords(lon=np.arange(0, 360, 5.0)).to_netcdf("ens.nc")
+    line = "map ens.nc --over time,level --direction x"
+    assert "copied from a coarser grid" in " ".join(run(line).split())
+    assert "Warning" not in run(f"{line} --lag 2")
+
+
 def test_missing_members_do_not_count_as_samples(run, members):
     members.where(members.member < 3).to_netcdf("lagged.nc")
     assert "they give 8 degrees of freedom" in run("map lagged.nc --over time,level")

@@ -121,6 +121,21 @@ def test_a_replaced_output_keeps_its_link_and_permissions(run, ensemble):
     assert Path("real.nc").stat().st_mode & 0o777 == 0o640
 
 
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_waits_until_the_netcdf_library_is_left(run, ensemble, monkeypatch, number):
+    finished = []
+
+    def write(*_, **__):
+        signal.raise_signal(number)
+        finished.append(True)
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", write)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    result = CliRunner().invoke(main, ["map", "ens.nc", "-o", "out.nc"])
+    signal.signal(signal.SIGINT, before)
+    assert (result.exit_code, finished, names()) == (128 + number, [True], {"ens.nc"})
+
+
 def groups(path):
     with xr.open_datatree(path) as tree:
         return tree.load()

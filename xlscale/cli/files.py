@@ -13,6 +13,7 @@ import xarray as xr
 
 from xlscale.cli.classic import promised_size
 from xlscale.cli.layout import flatten, merge_apart
+from xlscale.cli.signals import postponed_signals
 from xlscale.errors import XlscaleError, require
 from xlscale.results import KIND
 
@@ -60,7 +61,7 @@ def reading(path: Path) -> Iterator[None]:
 @contextmanager
 def about(path: Path) -> Iterator[None]:
     """Also say which file a refusal of the library concerns."""
-    with reading(path):
+    with reading(path), postponed_signals():
         try:
             yield
         except XlscaleError as error:
@@ -99,6 +100,7 @@ def _check_classic(path: Path) -> None:
         )
 
 
+@postponed_signals()
 def _open_groups(path: Path, **options: Any) -> xr.Dataset:
     """A file's root group, or else the DataTree of results that was saved in it."""
     options |= {"decode_timedelta": False, "cache": False}

@@ -4,14 +4,12 @@ import re
 import shlex
 import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import click
 
+from xlscale.cli.signals import orderly_termination
 from xlscale.errors import XlscaleError
 
 _COMMAND = "xlscale.command"
@@ -28,7 +26,7 @@ class Program(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         """Run the chosen command."""
         try:
-            with warnings.catch_warnings(), _orderly_termination():
+            with warnings.catch_warnings(), orderly_termination():
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except XlscaleError as error:
@@ -50,19 +48,6 @@ def command_line() -> str:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
-
-
-@contextmanager
-def _orderly_termination() -> Iterator[None]:
-    """Let a batch system's SIGTERM unwind the stack, which removes any half-written file."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def _as_options(message: str, command: click.Command) -> str:

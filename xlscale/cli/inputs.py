@@ -131,7 +131,7 @@ def read_results(request: Request) -> list[Saved]:
             break
         if not found:
             raise XlscaleError(f"{path} is model output, but {saved[0].path} holds results.")
-        with reading(path):
+        with about(path):
             data.load()
         inputs = select(Inputs(data, request.open_grid()), request)
         results = saved_results(inputs.data)

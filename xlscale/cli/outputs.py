@@ -14,6 +14,7 @@ import click
 import xarray as xr
 
 import xlscale
+from xlscale.cli.signals import postponed_signals
 from xlscale.errors import XlscaleError
 
 _PLANE_POINTS = 4096
@@ -76,6 +77,8 @@ def staged(target: Path) -> Iterator[Path]:
 
 def write_netcdf(contents: Mapping[Path, xr.Dataset | xr.DataTree], command: str) -> None:
     """Write compressed CF files that record `command`. None is moved until all are written."""
+    from dask.callbacks import Callback
+
     # A name that the file system could not decode must not stop the file from being written.
     command = command.encode(errors="backslashreplace").decode()
     record = {
@@ -87,7 +90,9 @@ def write_netcdf(contents: Mapping[Path, xr.Dataset | xr.DataTree], command: str
         for target, data in contents.items():
             tidy = data.map_over_datasets(_tidy) if isinstance(data, xr.DataTree) else _tidy(data)
             tidy.attrs = {"title": "Correlation statistics"} | tidy.attrs | record
-            tidy.to_netcdf(stack.enter_context(staged(target)), engine="netcdf4")
+            draft = stack.enter_context(staged(target))
+            with postponed_signals() as deliver, Callback(pretask=deliver):
+                tidy.to_netcdf(draft, engine="netcdf4")
     for target in contents:
         click.echo(f"Wrote {target}")
 

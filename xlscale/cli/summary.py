@@ -23,7 +23,7 @@ _LEAST_CELLS = 1.0
 _MOST_UNRESOLVED = 0.1
 # With fewer degrees of freedom, an unfiltered one-sided length is off by a quarter or more.
 _LEAST_FREEDOM = {"raw": 19, "filtered": 5}
-# A sample of this size gives a median to the three digits that are shown.
+# A sample of this size gives a median to about a part in a thousand.
 _MOST_VALUES = 4_000_000
 _MOST_FITS = 40
 _FIT_COLUMNS = ("range", "length_scale", "sill", "nugget", "rmse")
