@@ -6,9 +6,19 @@ from numpy.testing import assert_allclose
 
 import xlscale
 from tests.maps import twin
+from xlscale.moments import stencils
 
 CLEAN = twin.noise((3, 7, 9, 11))
 GAPPY = twin.with_gaps(CLEAN)
+
+
+@pytest.fixture
+def small_windows(monkeypatch):
+    """Make a small field need the strips and windows of a large one."""
+    monkeypatch.setattr(stencils, "_WINDOW_POINTS", 100)
+    stencils._remembered_windows.cache_clear()
+    yield
+    stencils._remembered_windows.cache_clear()
 
 
 def expected(values, lag=1, **options):
@@ -37,30 +47,30 @@ def test_any_number_of_members_equals_the_twin(members):
         assert_allclose(result[:, time], expected(values[[time]], formula="parabola"), rtol=1e-6)
 
 
-def test_a_plane_of_many_strips_equals_the_twin():
-    values = twin.with_gaps(twin.noise((1, 5, 130, 900)))
+def test_a_plane_of_many_strips_equals_the_twin(small_windows):
+    values = twin.with_gaps(twin.noise((1, 5, 130, 40)))
     result = twin.plane(values).lscale.gaussian(over="time", lag=2)
     assert_allclose(result, expected(values, lag=2), rtol=1e-4)
 
 
 @pytest.mark.parametrize("method", ["tensor", "belo_pereira_berre", "daley"])
-def test_strips_equal_whole_planes(method):
-    members = twin.plane(twin.with_gaps(twin.noise((1, 6, 130, 900)))[0, 1:])
+def test_strips_equal_whole_planes(small_windows, method):
+    members = twin.plane(twin.with_gaps(twin.noise((1, 6, 130, 40)))[0, 1:])
     in_strips, whole = (getattr(xlscale, method)(m) for m in (members, members.chunk()))
     if method == "tensor":
         in_strips, whole = in_strips.to_dataarray(), whole.to_dataarray()
     assert_allclose(in_strips, whole, rtol=1e-9)
 
 
-def test_a_long_line_is_cut_into_windows_without_seams():
-    values = twin.noise((1, 5, 1, 130_000))
+def test_a_long_line_is_cut_into_windows_without_seams(small_windows):
+    values = twin.noise((1, 5, 1, 350))
     line = twin.plane(values).isel(y=0, drop=True)
     assert_allclose(
         line.lscale.gaussian(over="time")[0], twin.length(values, (0, 1), 2.0)[0], rtol=1e-5
     )
 
 
-def test_periodic_axes_wrap():
+def test_periodic_axes_wrap(small_windows):
     grid = xlscale.Grid.cartesian(x="x", y="y", dx=2, dy=3, periodic=["x", "y"])
     result = twin.plane(GAPPY).lscale.gaussian(over="time", grid=grid)
     assert_allclose(result, expected(GAPPY, periodic=(True, True)), rtol=1e-7)
