@@ -288,7 +288,7 @@ def test_a_missing_extra_is_named(run, monkeypatch):
 
 def test_a_cluster_does_the_work(run, ensemble, monkeypatch, capsys):
     distributed = pytest.importorskip("distributed")
-    settings = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    settings = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=1, processes=False, **settings) as cluster:
         written = run.written(f"map ens.nc --scheduler {cluster.scheduler_address}")
         assert cluster.workers[0].state.executed_count > 0

@@ -235,7 +235,7 @@ def test_real_grids_keep_their_coasts_and_get_their_variance(real, name, variabl
     params = testbed.true_tensor(like, major=length, minor=0.7 * length, angle=30, grid=ds)
     errors = xlscale.simulate(params, 100, grid=ds)
     assert (errors.isnull() == params.variance.isnull()).all()
-    assert errors.var("member").mean() == pytest.approx(1, abs=0.1)
+    assert (errors**2).mean() == pytest.approx(1, abs=0.1)
     found = errors.lscale.tensor(grid=ds)
     assert found.minor.median() == pytest.approx(0.7 * length, rel=0.07)
     if "fjords" not in name:  # No flux through their sides stretches every ellipse across them.

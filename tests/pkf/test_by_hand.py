@@ -109,5 +109,5 @@ def test_a_wind_in_unknown_units_of_speed_is_refused():
 
 
 def test_a_misspelt_option_is_refused_with_the_right_one():
-    with pytest.raises(XlscaleError, match=r"simulate\(members="):
+    with pytest.raises(XlscaleError, match=r"simulate\(\.\.\., members="):
         xlscale.simulate(PLANE.assign(CIRCLE), member=3)

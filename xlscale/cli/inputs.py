@@ -199,6 +199,10 @@ class _Stored:
     variable: xr.Variable
     path: Path
 
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise read the whole variable, to name it by its values."""
+        return secrets.token_hex(8)
+
     def read(self, block_info: dict[None, Any]) -> np.ndarray[Any, Any]:
         with reading(self.path):
             window = tuple(slice(*ends) for ends in block_info[None]["array-location"])
