@@ -116,7 +116,7 @@ def test_the_graph_adds_fewer_tasks_than_there_are_chunks(shape):
 
 def test_no_task_holds_the_whole_ensemble():
     graph = dict(lazy_zeros(400).lscale.gaussian().__dask_graph__())
-    assert max(len(getattr(task, "dependencies", ())) for task in graph.values()) < 20
+    assert max(len(getattr(task, "dependencies", ())) for task in graph.values()) < 30
 
 
 def test_a_large_file_without_chunks_is_streamed(small_tasks, monkeypatch, tmp_path):

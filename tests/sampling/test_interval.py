@@ -45,7 +45,7 @@ def test_the_estimate_is_the_map_and_lies_between_the_bounds():
         assert not (
             (bounds.lower > bounds.length_scale) | (bounds.upper < bounds.length_scale)
         ).any()
-        marks = xlscale.unresolved(bounds).to_array()
+        marks = xlscale.unresolved(bounds).to_dataarray()
         assert marks.any()
         assert (marks == bounds.length_scale.isnull()).all()
     assert (bounds.lower == 0).any()

@@ -11,7 +11,7 @@ from xlscale.arrays import Ints
 from xlscale.moments.stencils import Stencil, reach_columns, reach_rows
 
 # Sums are ten times the size of one sample, so a task must fold in many before it hands them on.
-_LEAST_SAMPLES = 16
+_LEAST_SAMPLES = 25
 _TASK_BYTES = 32 * 2**20
 _MOST_CHUNKS = 64
 
