@@ -71,14 +71,14 @@ def measure(
         return process.submit(_measure, job, paths, workers).result()
 
 
-def on_cluster(paths: list[Path], workers: int) -> float:
-    """The seconds of the main job on a local cluster of one-thread processes."""
+def on_cluster(job: Callable[[xr.DataArray], object], paths: list[Path], workers: int) -> float:
+    """The seconds of a job on a local cluster of one-thread processes."""
     from distributed import Client
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=workers, **options):
         members = open_members(paths)
-        return seconds(lambda: gaussian(members), repeats=2)
+        return seconds(lambda: job(members), repeats=2)
 
 
 def run() -> Iterator[Row]:
@@ -95,5 +95,7 @@ def run() -> Iterator[Row]:
         yield Row("50 files, resident memory", quarter[1], "`xr.corr`", peer[1], unit="B")
         alone = measure(gaussian, paths, workers=1)[0]
         yield Row("200 files, every thread", time, "one thread", alone, faster=True)
-        one, two = on_cluster(paths, 1), on_cluster(paths, 2)
-        yield Row("200 files, two worker processes", two, "one worker", one, faster=True)
+        one, two = (on_cluster(gaussian, paths[:50], workers) for workers in (1, 2))
+        yield Row("50 files, a cluster of two processes", two, "one process", one, faster=True)
+        plain = on_cluster(read_once, paths[:50], 2)
+        yield Row("50 files, a cluster of two processes", two, "Dask's `max` there", plain)

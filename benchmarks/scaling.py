@@ -3,6 +3,7 @@
 The base case is 20 members on 181 × 360, in memory.
 """
 
+import compileall
 import os
 import subprocess
 import sys
@@ -52,7 +53,9 @@ def run() -> Iterator[Row]:
     ]:
         times = [seconds(lambda x=x, o=options: x.lscale.gaussian(**o), 9) for x in (large, small)]
         yield Row(case, times[0], "a tenth as many", times[1], 12)
-    yield Row("graph for 100,000 chunks", graph_seconds(100), "10,000 chunks", graph_seconds(10))
+    small, middle, large = map(graph_seconds, (10, 100, 300))
+    yield Row("graph for 100,000 chunks", middle, "10,000 chunks", small)
+    yield Row("graph for 300,000 chunks", large, "100,000 chunks", middle)
 
     tiny = ensemble(10, 19, 36)
     ours, peer = seconds(tiny.lscale.gaussian, 30), seconds(lambda: by_corr(tiny), 30)
@@ -68,6 +71,7 @@ def run() -> Iterator[Row]:
         seconds(lambda: np.max(many.data)),
     )
 
+    compileall.compile_dir(xlscale.__path__[0], quiet=1)  # As an installer does.
     bare = in_new_process("import xarray")
     yield Row("`import xlscale`", in_new_process("import xlscale"), "`import xarray`", bare)
     with tempfile.TemporaryDirectory() as cache:
