@@ -16,6 +16,7 @@ _PATTERN = np.uint64(0x7FFA_5000_0000_0000)
 _ALL_BUT_SIGN = np.uint64(0x7FFF_FFFF_FFFF_FFFF)
 
 UNRESOLVED = float(_PATTERN.view(np.float64))
+UNRESOLVED_BITS = int(_PATTERN)  # For kernels, which compare it as an integer.
 
 
 def is_unresolved(values: ArrayLike) -> Bools:

@@ -93,6 +93,12 @@ class Mesh:
         indexers = {dim: order.take for dim, order in self.orders.items() if dim in obj.dims}
         return obj.isel(indexers) if indexers else obj
 
+    def masked(self, field: xr.DataArray) -> xr.DataArray:
+        """An arranged field with NaN at the masked points, or the field itself without a mask."""
+        if self.mask is None:
+            return field
+        return field.copy(deep=False, data=field.variable.where(self.mask).data)
+
     def restore(self, result: Result) -> Result:
         """Undo `arrange`, and attach the positions that the result does not carry."""
         indexers = {dim: order.back for dim, order in self.orders.items() if dim in result.dims}

@@ -135,7 +135,7 @@ def _apply_to_field(
                     'nor pooled. Name the members or times, as in dim="member", over="time".'
                 )
             # Whole rows or columns are pooled, so all that is left of the grid is its mask.
-            field, mesh = _masked(mesh.arrange(field), mesh), None
+            field, mesh = mesh.masked(mesh.arrange(field)), None
         vertical = find_vertical(field, grid, exclude=reduced) if options.vertical else None
         return _checked(Ensemble(field, mesh, vertical, options, reduced), compute, needs)
 
@@ -145,12 +145,6 @@ def _apply_to_field(
         if options.grid is not None or (needs != "points" and not options.vertical):
             raise
     return on(decode(field), None)
-
-
-def _masked(field: xr.DataArray, mesh: Mesh) -> xr.DataArray:
-    if mesh.mask is None:
-        return field
-    return field.copy(deep=False, data=field.variable.where(mesh.mask).data)
 
 
 def _checked(source: Source, compute: Compute, needs: Needs) -> Any:

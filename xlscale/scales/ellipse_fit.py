@@ -8,14 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xlscale.arrays import UNRESOLVED, Array, Ints
+from xlscale.arrays import UNRESOLVED, UNRESOLVED_BITS, Array, Ints
 from xlscale.jit import kernel
 from xlscale.models import Model
 from xlscale.moments import Correlations, Link
 from xlscale.scales.bands import Band
 from xlscale.scales.sources import Source
-
-_UNRESOLVED_BITS = int(np.float64(UNRESOLVED).view(np.int64))
 
 # Neighbours that lie nearly on one line, as seen from a pole, amplify the noise in the trace of g.
 # This bounds its variance, in units of that of one link. Four even directions give about 1.
@@ -89,7 +87,7 @@ def _add_equation(ratio: Array, link: int, design: Array, normal: Array, seen: I
     bits = ratio.view(np.int64)
     for i in range(seen.size):
         value = ratio[i] ** 2 * design[3, i]
-        unresolved = (bits[i] == _UNRESOLVED_BITS) & (design[3, i] < np.inf)
+        unresolved = (bits[i] == UNRESOLVED_BITS) & (design[3, i] < np.inf)
         seen[i] |= 1 << link if value < np.inf else -1 if unresolved else 0
         for line in range(3):
             design[line, i] = design[line, i] if value < np.inf else 0.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xlscale.arrays import UNRESOLVED, Array
+from xlscale.arrays import UNRESOLVED, UNRESOLVED_BITS, Array
 from xlscale.jit import kernel
 from xlscale.models import Model
 from xlscale.moments import Correlations
@@ -10,8 +10,6 @@ from xlscale.scales.bands import Band, Padded
 from xlscale.scales.directions import Axis
 from xlscale.scales.noise import debias_lengths
 from xlscale.scales.options import Side
-
-_UNRESOLVED_BITS = int(np.float64(UNRESOLVED).view(np.int64))
 
 
 def link_correlations(plane: Correlations, axis: Axis, band: Band) -> Padded:
@@ -65,5 +63,5 @@ def _mean_of_sides(links: Array, dj: int, di: int, mean: Array) -> None:
         for i in range(mean.shape[1]):
             a, b = ahead[i], behind[i]
             value = b if a != a else a if b != b else (a + b) / 2
-            spoilt = (ahead_bits[i] == _UNRESOLVED_BITS) | (behind_bits[i] == _UNRESOLVED_BITS)
+            spoilt = (ahead_bits[i] == UNRESOLVED_BITS) | (behind_bits[i] == UNRESOLVED_BITS)
             mean[j, i] = UNRESOLVED if spoilt else value

@@ -188,9 +188,8 @@ class Ensemble(Source):
         self.mask = None
         if mesh is not None:
             field, self.mask = mesh.arrange(field), mesh.mask
-        if self.mask is not None and set(self.mask.dims) & set(reduced):
-            field = field.copy(deep=False, data=field.variable.where(self.mask).data)
-            self.mask = None
+            if self.mask is not None and set(self.mask.dims) & set(reduced):
+                field, self.mask = mesh.masked(field), None
         members, groups = field.sizes[dim], math.prod(field.sizes[name] for name in over)
         sampling = Sampling(dim, tuple(over), members * groups, groups, options.center)
         super().__init__(field, reduced, mesh, vertical, sampling, options)

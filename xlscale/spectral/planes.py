@@ -58,8 +58,7 @@ def map_planes(
     `sizes` gives the dimensions that take the place of the horizontal ones. A plane that is
     missing altogether, as a member of a lagged ensemble may be, comes out as NaN.
     """
-    if mesh.mask is not None:
-        field = field.copy(deep=False, data=field.variable.where(mesh.mask).data)
+    field = mesh.masked(field)
     if field.chunks is not None and any(len(field.chunksizes[dim]) > 1 for dim in mesh.dims):
         # Joining tiles multiplies a chunk's size, so the other dimensions must give way.
         chunks = {dim: -1 if dim in mesh.dims else "auto" for dim in field.dims}
